@@ -1,0 +1,91 @@
+"""The `symcat` command."""
+
+import argparse
+import io
+import json
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from symcat import __version__, datasets
+from symcat.errors import DataError, SymcatError, SymcatWarning
+from symcat.mechanisms.bcmar import BCMAR
+from symcat.mechanisms.mar import MAR
+from symcat.mechanisms.mcar import MCAR
+from symcat.model import Model
+from symcat.results.report import Report
+from symcat.tables.table import Table, read_table
+
+_MECHANISMS = {
+    "mar": MAR(),
+    "mcar": MCAR(),
+    "bcmar": BCMAR(),
+    "bcmar-common": BCMAR(restriction="common"),
+    "bcmar-mar": BCMAR(restriction="mar"),
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="symcat", description="Analyse categorical data with missing values."
+    )
+    parser.add_argument("--version", action="version", version=f"symcat {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    fit = commands.add_parser(
+        "fit",
+        help="derive, fit and cross-check a model",
+        description="Print the parameter counts, the closed form, the estimates and the "
+        "cross-check. Exits with 1 if the fit is not confirmed, and with 2 on bad input.",
+    )
+    fit.set_defaults(run=_fit)
+    fit.add_argument(
+        "data", metavar="FILE|DATASET", help=f"a file, or {', '.join(datasets.names())}"
+    )
+    fit.add_argument("--variables", nargs="+", metavar="NAME", help="the responses, in order")
+    fit.add_argument("--strata", nargs="*", metavar="NAME", help="fully observed groupings")
+    fit.add_argument("--mechanism", type=str.lower, choices=_MECHANISMS, default="mar")
+    fit.add_argument("--json", action="store_true", help="print the same results as JSON")
+    return parser
+
+
+def _table(arguments: argparse.Namespace) -> Table:
+    if Path(arguments.data).is_file():
+        return read_table(arguments.data, arguments.variables, arguments.strata or ())
+    if arguments.data.lower() not in datasets.names():
+        raise DataError(
+            f"{arguments.data} is neither a file nor one of the data sets "
+            f"{', '.join(datasets.names())}."
+        )
+    table = datasets.load(arguments.data)
+    variables = arguments.variables or [
+        v for v in table.variables if v not in (arguments.strata or ())
+    ]
+    return table.select(*variables, strata=arguments.strata)
+
+
+def _fit(arguments: argparse.Namespace) -> int:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SymcatWarning)  # the report carries each of them
+        report = Report(Model(_table(arguments), mechanism=_MECHANISMS[arguments.mechanism]))
+    print(json.dumps(report.as_json(), indent=2, allow_nan=False) if arguments.json else report)
+    for message in report.warnings:
+        print(f"symcat: warning: {message}", file=sys.stderr)
+    return 0 if report.is_confirmed else 1
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not crash a legacy console
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        return int(arguments.run(arguments))
+    except SymcatError as error:
+        print(f"symcat: error: {error}", file=sys.stderr)
+        return 2
+    except BrokenPipeError:  # the reader, such as head, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0

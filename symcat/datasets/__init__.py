@@ -1,0 +1,60 @@
+"""Built-in tables, each with its source."""
+
+from dataclasses import replace as _replace
+from importlib import resources as _resources
+
+from symcat.errors import DataError as _DataError
+from symcat.tables.table import Table as _Table
+from symcat.tables.table import read_table as _read_table
+
+__all__ = ["load", "names"]
+
+# name: (strata, credit)
+_FILES = {
+    "slovenia": (
+        (),
+        'Slovenian Public Opinion Survey before the independence plebiscite; "don\'t know" counts '
+        "as missing. Rubin, Stern and Vehovar (1995), as tabulated by Molenberghs, Beunckens, "
+        "Sotto and Kenward (2008).",
+    ),
+    "muscatine": (
+        ("gender", "age"),
+        "Muscatine Coronary Risk Factor Study: obesity in school children. Woolson and Clarke "
+        "(1984), as tabulated by Poleto, Singer and Paulino (2014).",
+    ),
+    "six_cities": (
+        ("city",),
+        "Six Cities study: maternal smoking and children's wheeze. Lipsitz and Fitzmaurice "
+        "(1996), as tabulated by Poleto, Singer and Paulino (2014).",
+    ),
+}
+_ZHOU = {
+    "zhou_3a": [[50, 150, 30], [75, 75, 60], [28, 60, 50]],
+    "zhou_3b": [[100, 50, 30], [75, 75, 60], [28, 60, 50]],
+    "zhou_6a": [[100, 50, 30], [75, 75, 60], [32, 67, 20], [28, 60, 50]],
+    "zhou_6b": [[50, 150, 30], [75, 75, 60], [32, 67, 20], [28, 60, 50]],
+}
+
+
+def names() -> tuple[str, ...]:
+    """The names that `load` accepts."""
+    return (*_FILES, *_ZHOU)
+
+
+def load(name: str) -> _Table:
+    """A built-in table; its display credits the source.
+
+    >>> load("slovenia").select("attendance", "independence").n
+    2074
+    """
+    key = str(name).lower()
+    if key in _ZHOU:
+        table = _Table.from_margins(_ZHOU[key])
+        credit = f"Illustrative table {key[-2:].upper()} of Zhou, Little and Kalbfleisch (2010)."
+    elif key in _FILES:
+        strata, credit = _FILES[key]
+        with _resources.as_file(_resources.files(__name__) / f"{key}.csv") as path:
+            table = _read_table(path, strata=strata)
+    else:
+        raise _DataError(f"There is no data set {name!r}. Choose from {', '.join(names())}.")
+    return _Table(_replace(table._tally, notes=(f"Source: {credit}",)))

@@ -1,0 +1,156 @@
+"""A table and its families, assembled into parts: what a model and all its results share."""
+
+from collections.abc import Hashable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+from symcat.errors import DataError, ModelError, listing
+from symcat.fitting.maximum import find_maximum
+from symcat.fitting.parts import count_all_classes, count_mechanism_parameters, split
+from symcat.measurement.base import Measurement
+from symcat.measurement.saturated import Saturated
+from symcat.mechanisms.base import IgnorableMechanism, Mechanism
+from symcat.numeric.functions import Array, VectorFunction, weighted_log
+from symcat.symbolic.codegen import vector_function
+from symcat.tables.reshape import matching_strata
+from symcat.tables.tally import Tally
+
+
+class Assembly:
+    """The parts of a model, with the names and labels that join them."""
+
+    def __init__(self, tally: Tally, measurement: Measurement, mechanism: Mechanism) -> None:
+        self.tally, self.measurement, self.mechanism = tally, measurement, mechanism
+        self.parts = split(tally, measurement, mechanism)
+        self.parameters = tuple(symbol for part in self.parts for symbol in part.parameters)
+        self.ignores_mechanism = self.parts[0].spec.ignores_mechanism
+
+    @property
+    def title(self) -> str:
+        return f"{self.measurement!r} measurement, {self.mechanism!r} mechanism"
+
+    @cached_property
+    def definitions(self) -> dict[sp.Symbol, sp.Expr]:
+        return {
+            part.renaming[name]: part.renamed(value)
+            for part in self.parts
+            for name, value in part.spec.definitions.items()
+        }
+
+    @cached_property
+    def symbols(self) -> dict[str, sp.Symbol]:
+        return {s.name: s for part in self.parts for s in part.renaming.values()}
+
+    @cached_property
+    def observed(self) -> list[dict[Any, Any]]:
+        return [found for part in self.parts for found in part.observed]
+
+    @cached_property
+    def n_ignored_parameters(self) -> int:
+        if not self.ignores_mechanism:
+            return 0
+        return sum(count_mechanism_parameters(self.tally, self.mechanism, s) for s in self.observed)
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.parameters) + self.n_ignored_parameters
+
+    @property
+    def data_df(self) -> int:
+        if self.ignores_mechanism:
+            return sum(count_all_classes(self.tally, found) - 1 for found in self.observed)
+        return sum(int(p.spec.possible_classes.sum()) - len(p.strata) for p in self.parts)
+
+    @property
+    def rank(self) -> int:
+        """How many combinations of the parameters the data can determine."""
+        return self.n_parameters - sum(p.engine.unseen_directions.shape[1] for p in self.parts)
+
+    def expression(self, given: Any) -> sp.Expr:
+        """A user's expression in the free parameters. Symbols match by name; text is a name."""
+        if isinstance(given, str):
+            given = sp.Symbol(given)
+        if not isinstance(given, sp.Expr) or isinstance(given, sp.MatrixBase):
+            raise ModelError(f"Give one SymPy expression or a parameter's name; got {given!r}.")
+        if unknown := sorted(s.name for s in given.free_symbols if s.name not in self.symbols):
+            raise ModelError(
+                f"This model has no symbol named {listing(unknown)}. Build the expression from "
+                f"model.probability(...) or model.symbols: {listing(self.symbols, 12)}."
+            )
+        own = given.xreplace({s: self.symbols[s.name] for s in given.free_symbols})
+        return own.xreplace(self.definitions)
+
+    def function(self, given: Any) -> VectorFunction:
+        return vector_function([self.expression(given)], self.parameters)
+
+    def by_part(self, point: Array) -> list[Array]:
+        return np.split(point, np.cumsum([len(part.parameters) for part in self.parts])[:-1])
+
+    def probability(self, levels: Mapping[str, Hashable]) -> sp.Expr:
+        tally = self.tally
+        variables = [variable.name for variable in tally.variables]
+        if unknown := [name for name in levels if name not in (*variables, *tally.strata)]:
+            raise DataError(f"{unknown[0]!r} is not among {(*tally.strata, *variables)}.")
+        strata = matching_strata(tally, {s: levels[s] for s in tally.strata if s in levels})
+        if len(strata) > 1:
+            raise DataError(f"Probabilities are within a stratum: give a level of {tally.strata}.")
+        codes = [
+            v.index(levels[v.name]) if v.name in levels else v.missing for v in tally.variables
+        ]
+        part = next(part for part in self.parts if strata[0] in part.strata)
+        first = part.strata.index(strata[0]) * len(tally.grid.cells)
+        rows = first + np.searchsorted(tally.grid.cells, tally.cells_of(codes))
+        return part.renamed(sp.Add(*(part.spec.measurement.values[row] for row in rows)))
+
+    @cached_property
+    def cell_index(self) -> pd.Index:
+        """Every cell of every stratum, the structural zeros included."""
+        tally = self.tally
+        cells = pd.MultiIndex.from_product([variable.levels for variable in tally.variables])
+        names = [*tally.strata, *(variable.name for variable in tally.variables)]
+        rows = [(*stratum, *cell) for stratum in tally.stratum_labels for cell in cells]
+        if len(names) == 1:
+            return pd.Index([row[0] for row in rows], name=names[0])
+        # Levels are listed in the table's order, so that the index counts as sorted.
+        columns = [pd.Index(column, dtype=object) for column in zip(*rows, strict=True)]
+        coded = [column.factorize() for column in columns]
+        levels = [values.infer_objects() for _, values in coded]
+        return pd.MultiIndex(levels, [codes for codes, _ in coded], names=names)
+
+    def on_cells(self, values: Array) -> Array:
+        """Values for the possible cells, with zeros put in for the structural ones."""
+        grid = self.tally.grid
+        possible = np.tile(np.isin(range(np.prod(grid.sizes)), grid.cells), len(self.observed))
+        full = np.zeros((len(possible), *values.shape[1:]))
+        full[possible] = values
+        return full
+
+    def ignorable_logliks(self, point: Array) -> list[float]:
+        """The measurement factor of each stratum."""
+        logliks: list[float] = []
+        for part, own in zip(self.parts, self.by_part(point), strict=True):
+            spec = part.spec
+            cells = spec.measurement_function.values(own)[spec.term_cell]
+            with np.errstate(all="ignore"):
+                terms = weighted_log(part.counts, np.bincount(spec.term_class, cells))
+            logliks += np.bincount(spec.class_stratum, terms).tolist()
+        return logliks
+
+    def ignored_loglik(self, point: Array) -> float:
+        """The maximum of the mechanism's factor, where that was left out of the likelihood."""
+        if not (self.ignores_mechanism and isinstance(self.mechanism, IgnorableMechanism)):
+            return 0.0
+        pairs = zip(self.observed, self._saturated_logliks(point), strict=True)
+        return sum(self.mechanism._maximum(found, best) for found, best in pairs)
+
+    def _saturated_logliks(self, point: Array) -> list[float]:
+        if self.measurement == Saturated():
+            return self.ignorable_logliks(point)
+        full = Assembly(self.tally, Saturated(), self.mechanism)
+        return full.ignorable_logliks(
+            np.concatenate([find_maximum(p, "auto").point for p in full.parts])
+        )

@@ -1,0 +1,110 @@
+"""Everything that is derived from a specification, made on demand and kept by table shape."""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+import scipy.linalg
+import sympy as sp
+
+from symcat.numeric.em import FactoredModel
+from symcat.numeric.functions import Array, VectorFunction, dense
+from symcat.numeric.likelihood import Likelihood
+from symcat.numeric.starts import scattered
+from symcat.symbolic.algebra import is_affine
+from symcat.symbolic.compiling import compile_for_em, compile_likelihood
+from symcat.symbolic.evaluating import BatchFormula
+from symcat.symbolic.factorisation import Factorisation
+from symcat.symbolic.rank import JacobianRank
+from symcat.symbolic.solving import Solution, solve
+from symcat.symbolic.specification import Specification
+
+_MOST_CLASSES_TO_SOLVE = 400
+
+
+class Engine:
+    """The derived forms of one specification."""
+
+    def __init__(self, spec: Specification) -> None:
+        spec.validate()
+        self.spec = spec
+        self.factors = Factorisation(spec)
+        self._solutions: dict[tuple[bool, ...], Solution] = {}
+        self._formulas: dict[tuple[bool, ...], BatchFormula | None] = {}
+        self._ranks: dict[int, JacobianRank] = {}
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return compile_likelihood(self.factors)
+
+    @cached_property
+    def em_model(self) -> FactoredModel:
+        return compile_for_em(self.factors)
+
+    @cached_property
+    def constraints(self) -> VectorFunction:
+        return self.spec.function(self.factors.constraints)
+
+    @cached_property
+    def symbols(self) -> VectorFunction:
+        """The parameters and the named quantities, in the order of `symbols_in_order`."""
+        return self.spec.function(self.factors.symbols_in_order)
+
+    @cached_property
+    def is_concave(self) -> bool:
+        """Whether every local maximum is the global one, whatever the counts."""
+        if self.spec.ignores_mechanism:
+            return self.spec.measurement_function.is_affine
+        return all(
+            exponent > 0 and is_affine(self.spec.resolve(factor))
+            for probability in self.factors.classes
+            for factor, exponent in probability.factors.items()
+        )
+
+    @cached_property
+    def generic_points(self) -> Array:
+        return scattered(self.em_model, self.spec.start, 8, spread=0.5)
+
+    @cached_property
+    def unseen_directions(self) -> Array:
+        """At the first generic point, the directions in which no class probability changes."""
+        point, spec = self.generic_points[:, 0], self.spec
+        if not len(point) or (spec.ignores_mechanism and self._is_saturated):
+            return np.zeros((len(point), 0))
+        source = spec.measurement_function if spec.ignores_mechanism else self.likelihood
+        return np.asarray(scipy.linalg.null_space(dense(source.jacobian(point)), rcond=1e-11))
+
+    @property
+    def _is_saturated(self) -> bool:
+        return set(self.spec.parameters) <= set(self.spec.measurement.values)
+
+    def rank(self, choice: int = 0) -> JacobianRank:
+        """The exact rank at a random rational point; different choices give different points."""
+        choice %= self.generic_points.shape[1]
+        if choice not in self._ranks:
+            values = (sp.Rational(f"{x:.6g}") for x in self.generic_points[:, choice])
+            point = dict(zip(self.spec.parameters, values, strict=True))
+            self._ranks[choice] = JacobianRank(self.factors, point)
+        return self._ranks[choice]
+
+    @cached_property
+    def singular_factors(self) -> list[sp.Expr] | None:
+        return self.rank().singular_factors(scattered(self.em_model, self.spec.start, 50, 2.0))
+
+    def solution(self, empty: tuple[bool, ...]) -> Solution:
+        if len(self.spec.classes) > _MOST_CLASSES_TO_SOLVE:
+            return Solution((), self.spec.parameters, (), frozenset())
+        if empty not in self._solutions:
+            self._solutions[empty] = solve(self.factors, empty)
+        return self._solutions[empty]
+
+    def batch_formula(self, empty: tuple[bool, ...]) -> BatchFormula | None:
+        if empty not in self._formulas:
+            solution = self.solution(empty)
+            applies = BatchFormula.applies(solution)
+            self._formulas[empty] = BatchFormula(self.factors, solution) if applies else None
+        return self._formulas[empty]
+
+
+@lru_cache(maxsize=128)
+def engine_for(spec: Specification) -> Engine:
+    return Engine(spec)

@@ -1,0 +1,178 @@
+"""The roads to a maximum of one part. Whichever is taken, the end point is examined afresh."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from symcat.errors import NoClosedFormError
+from symcat.fitting.parts import Part
+from symcat.numeric.em import run_em
+from symcat.numeric.functions import Array, ratio, weighted_log
+from symcat.numeric.likelihood import expected_information, outer_information, per_unit
+from symcat.numeric.newton import maximise
+from symcat.numeric.optimality import Geometry, Objective, examine
+from symcat.numeric.starts import scattered
+from symcat.symbolic.evaluating import evaluate
+
+METHODS = ("auto", "closed_form", "newton", "scoring", "em")
+N_STARTS = 16
+_MOST_FOR_NEWTON_FIRST, _MOST_FOR_NEWTON = 300, 1000  # its steps cost the cube of the size
+_PLAIN_EM_STEPS = 3000
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """Where a road ended. `rivals` are the confirmed maxima reached from other starts."""
+
+    part: Part
+    method: str
+    point: Array
+    path: Array
+    rivals: tuple["Maximum", ...] = ()
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        engine = self.part.engine
+        with np.errstate(all="ignore"):
+            objective = per_unit(engine.likelihood, self.part.counts)
+            return examine(objective, engine.constraints, self.point)
+
+    @cached_property
+    def loglik(self) -> float:
+        with np.errstate(all="ignore"):
+            return self.part.engine.likelihood.loglik(self.point, self.part.counts)
+
+    @property
+    def rounding(self) -> float:
+        """Log-likelihoods closer than this are equal."""
+        return 1e-11 * (1 + float(self.part.counts.sum()))
+
+    @property
+    def is_global(self) -> bool:
+        """Whether no other maximum can be higher: by concavity, or by fitting the table exactly."""
+        if not self.geometry.is_maximum:
+            return False
+        bound = best_possible(self.part.counts, self.part.totals)
+        return self.part.engine.is_concave or bool(self.loglik >= bound - self.rounding)
+
+
+def best_possible(counts: Array, totals: Array) -> Array:
+    """The log-likelihood of a model that matches every observed share."""
+    return np.asarray(weighted_log(counts, ratio(counts, totals)).sum(axis=0))
+
+
+def find_maximum(
+    part: Part, method: str, start: Array | None = None, max_iterations: int | None = None
+) -> Maximum:
+    if method == "closed_form":
+        return _by_formula(part)
+    if method != "auto":
+        return _search(part, method, start, max_iterations)
+    try:
+        if (found := _by_formula(part)).geometry.is_maximum:
+            return found
+    except NoClosedFormError:
+        pass
+    size = len(part.parameters)
+    first, second = ("newton", "em") if size <= _MOST_FOR_NEWTON_FIRST else ("em", "newton")
+    found = _search(part, first, start, max_iterations)
+    if start is None and not found.is_global and not part.engine.em_model.blocks:
+        # EM's basins differ from Newton's, and a batch of its starts costs little.
+        found = best_of([found, *_scout_by_em(part, max_iterations or 120)])
+    if found.geometry.is_maximum or size > _MOST_FOR_NEWTON:
+        return found
+    return best_of([found, _search(part, second, start, max_iterations)])
+
+
+def _by_formula(part: Part) -> Maximum:
+    solution = part.engine.solution(part.empty)
+    advice = 'Use fit() with its default method, "auto".'
+    if solution.unsolved:
+        raise NoClosedFormError(f"No closed form was found for this model. {advice}")
+    result = evaluate(part.engine.factors, solution, part.exact_counts)
+    if result.point is None:
+        problem = result.problem or "its admissibility could not be decided"
+        raise NoClosedFormError(f"The closed form is not the maximum here: {problem}. {advice}")
+    return Maximum(part, "closed_form", result.point, result.point[None])
+
+
+def _search(part: Part, method: str, start: Array | None, max_iterations: int | None) -> Maximum:
+    centre = part.spec.start
+    first = _climb(part, method, centre if start is None else start, max_iterations)
+    if start is not None or not len(centre) or first.is_global:
+        return first
+    if method != "em":
+        others = [_climb(part, method, x, max_iterations, True) for x in other_starts(part).T]
+        return best_of([first, *others])
+    others = _scout_by_em(part, max_iterations or 600)
+    leader = best_of([first, *others])
+    if leader.loglik > first.loglik + first.rounding:  # run it again, for its trace
+        return best_of([_climb(part, method, leader.path[0], max_iterations), first, *others])
+    return leader
+
+
+def _scout_by_em(part: Part, cycles: int) -> list[Maximum]:
+    """EM from the other starts, as one batch. Each path holds only its two ends."""
+    starts = other_starts(part)
+    counts = np.repeat(part.counts[:, None], starts.shape[1], axis=1)
+    ends = run_em(part.engine.em_model, counts, starts, 0, cycles).points
+    return [Maximum(part, "em", b, np.array([a, b])) for a, b in zip(starts.T, ends.T, strict=True)]
+
+
+def other_starts(part: Part) -> Array:
+    """Where to look for further maxima. A numerical M step is slow, so it gets fewer starts."""
+    model = part.engine.em_model
+    return scattered(model, part.spec.start, N_STARTS // (4 if model.blocks else 1), spread=2.0)
+
+
+def best_of(candidates: list[Maximum]) -> Maximum:
+    """The highest; among equals, the first that is confirmed."""
+    heights = [c.loglik if np.isfinite(c.loglik) else -np.inf for c in candidates]
+    top = [c for c, h in zip(candidates, heights, strict=True) if h >= max(heights) - c.rounding]
+    best = next((c for c in top if c.geometry.is_maximum), top[0])
+    rivals: list[Maximum] = []
+    for candidate in candidates:
+        new = all(np.abs(candidate.point - m.point).max(initial=0) > 1e-4 for m in (best, *rivals))
+        if new and candidate.geometry.is_maximum:
+            rivals.append(candidate)
+    return replace(best, rivals=(*best.rivals, *rivals)) if rivals else best
+
+
+def _climb(
+    part: Part, method: str, start: Array, max_iterations: int | None, scouting: bool = False
+) -> Maximum:
+    engine = part.engine
+    if not len(start):
+        return Maximum(part, method, start, start[None])
+    if method == "em":
+        cheap = len(engine.spec.term_class) <= 2000
+        plain = _PLAIN_EM_STEPS if cheap and not _has_moving_block(part) else 20
+        limit = max_iterations or plain + 3000
+        run = run_em(engine.em_model, part.counts[:, None], start[:, None], plain, limit, True)
+        return Maximum(part, method, run.points[:, 0], run.path[:, :, 0])
+    # A heavy barrier would draw every start into the same basin.
+    barrier = 1e-5 if scouting else 1e-3
+    objective = _objective(part, method)
+    ascent = maximise(objective, engine.constraints, start, max_iterations or 3000, barrier)
+    return Maximum(part, method, ascent.point, ascent.path)
+
+
+def _has_moving_block(part: Part) -> bool:
+    """Whether EM must solve a numerical M step at every iteration."""
+    return bool(part.engine.em_model.blocks) and not part.engine.is_concave
+
+
+def _objective(part: Part, method: str) -> Objective:
+    likelihood = part.engine.likelihood
+    observed = per_unit(likelihood, part.counts)
+    if method == "newton":
+        return observed
+    size = part.counts.sum() or 1
+
+    def expected(point: Array) -> Array:
+        if part.spec.ignores_mechanism:  # under MAR the counts estimate their own expectations
+            return outer_information(likelihood, point, part.counts / size)
+        return expected_information(likelihood, point, part.totals / size)
+
+    return replace(observed, stand_in=expected)

@@ -1,0 +1,1 @@
+"""Models for the cells of the full table, one family a file."""

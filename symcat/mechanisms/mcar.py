@@ -1,0 +1,36 @@
+"""Missing completely at random."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import sympy as sp
+
+from symcat.families import Probabilities, multinomial
+from symcat.mechanisms.base import IgnorableMechanism, best_multinomial_loglik
+from symcat.tables.layout import Layout, ObservedClass, Pattern, pattern_number
+
+
+@dataclass(frozen=True)
+class MCAR(IgnorableMechanism):
+    """Missing completely at random: pattern r has probability pi_r, whatever the cell.
+
+    A pattern that does not occur in a stratum has probability zero there, and no parameter.
+    """
+
+    def _in_stratum(self, layout: Layout, stratum: int) -> Probabilities:
+        patterns = multinomial([sp.Symbol(f"pi_{pattern_number(p)}") for p in layout.patterns], 0)
+        chance: dict[Pattern | None, sp.Expr] = dict(
+            zip(layout.patterns, patterns.values, strict=True)
+        )
+        values = tuple(chance[pattern] for pattern, cells in layout.classes for _ in cells)
+        return replace(patterns, values=values)
+
+    def _count_parameters(self, sizes: Sequence[sp.Expr], patterns: Sequence[Pattern]) -> sp.Expr:
+        return sp.Integer(len(patterns) - 1)
+
+    def _maximum(self, counts: Mapping[ObservedClass, float], saturated: float) -> float:
+        totals: dict[Pattern | None, float] = Counter()
+        for observed, count in counts.items():
+            totals[observed.pattern] += count
+        return best_multinomial_loglik(list(totals.values()))

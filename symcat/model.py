@@ -1,0 +1,287 @@
+"""`Model`: a table, a measurement and a mechanism, and all that follows from them."""
+
+import numbers
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from symcat.errors import ConvergenceWarning, ModelError, NoClosedFormError, TooLargeError, warn
+from symcat.families import UserFunction
+from symcat.fitting.assembly import Assembly
+from symcat.fitting.maximum import METHODS, find_maximum
+from symcat.fitting.parts import Part
+from symcat.markup import Block, Heading, Paragraph, Typeset
+from symcat.measurement.base import Measurement
+from symcat.measurement.custom import CustomMeasurement
+from symcat.measurement.saturated import Saturated
+from symcat.mechanisms.base import Mechanism
+from symcat.mechanisms.bcmar import BCMAR
+from symcat.mechanisms.custom import CustomMechanism
+from symcat.mechanisms.mar import MAR
+from symcat.numeric.functions import Array
+from symcat.results.closed_form import ClosedForm, enumerated
+from symcat.results.compiled import CompiledModel, is_expected, vector
+from symcat.results.cross_check import CrossCheck
+from symcat.results.derivation import Derivation
+from symcat.results.fit import Fit
+from symcat.results.identifiability import Identifiability
+from symcat.symbolic import likelihood
+from symcat.tables import reshape
+from symcat.tables.table import Table
+
+_MOST_TO_WRITE_OUT = 100  # parameters in one stratum; a Hessian grows with their square
+
+
+class Model(Typeset):
+    """A measurement model for the full table and a mechanism for its missingness.
+
+    Either may be a function of a cell's level numbers, counted from 1. A measurement returns the
+    cell's probability; a mechanism returns {pattern: probability}, where a pattern has a 1 for
+    each missing variable. Every free symbol is a parameter, and ranges wherever the probabilities
+    stay between 0 and 1. Each stratum gets its own copy of the parameters, unless the function has
+    an argument named `stratum`, which then receives the stratum's number.
+
+    >>> import symcat as sc
+    >>> model = sc.Model(sc.datasets.load("zhou_3a"), mechanism=sc.BCMAR())
+    >>> model.closed_form()["theta_11"]
+    23/176
+    >>> round(model.fit().loglik, 3)
+    -1198.754
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        measurement: Measurement | Callable[..., Any] = Saturated(),  # noqa: B008 (immutable)
+        mechanism: Mechanism | Callable[..., Any] = MAR(),  # noqa: B008
+    ) -> None:
+        if not isinstance(table, Table):
+            raise ModelError(
+                f"A model needs a Table, not a {type(table).__name__}. Make one with "
+                "Table.from_frame, Table.from_margins or read_table."
+            )
+        self._table, self._measurement, self._mechanism = table, measurement, mechanism
+        self._assembly = Assembly(
+            table._tally,
+            _family(measurement, "measurement", Measurement, CustomMeasurement),
+            _family(mechanism, "mechanism", Mechanism, CustomMechanism),
+        )
+
+    @property
+    def table(self) -> Table:
+        """The data."""
+        return self._table
+
+    @property
+    def measurement(self) -> Measurement | Callable[..., Any]:
+        """The model for the cells, as it was given."""
+        return self._measurement
+
+    @property
+    def mechanism(self) -> Mechanism | Callable[..., Any]:
+        """The model for the missingness, as it was given."""
+        return self._mechanism
+
+    @property
+    def parameters(self) -> tuple[sp.Symbol, ...]:
+        """The free symbols, in order. With strata, theta_11|2 is theta_11 in the second."""
+        return self._assembly.parameters
+
+    @property
+    def symbols(self) -> dict[str, sp.Symbol]:
+        """Every symbol by name: the parameters, named quantities such as theta_22, and the counts."""
+        return self._assembly.symbols | {symbol.name: symbol for symbol in self.counts}
+
+    @property
+    def definitions(self) -> dict[sp.Symbol, sp.Expr]:
+        """The named quantities that are not free, such as theta_22, in the free parameters."""
+        return dict(self._assembly.definitions)
+
+    @property
+    def counts(self) -> dict[sp.Symbol, sp.Expr]:
+        """The textbook symbol of each observed class, with the table's count for it."""
+        return {
+            part.own(symbol): count
+            for part in self._assembly.parts
+            for symbol, count in zip(part.spec.count_symbols, part.exact_counts, strict=True)
+        }
+
+    def probability(
+        self, levels: Mapping[str, Hashable] | None = None, /, **named: Hashable
+    ) -> sp.Expr:
+        """The probability that variables take these levels, as an expression for `Fit.estimate`.
+
+        With strata, name the stratum too: `model.probability(gender="girl", obese_1981="yes")`.
+        """
+        return self._assembly.probability({**(levels or {}), **named})
+
+    def class_probabilities(self) -> dict[sp.Symbol, sp.Expr]:
+        """The probability of each observed class, keyed by the symbol of its count."""
+        return {
+            part.own(symbol): part.renamed(part.spec.resolve(probability.expression))
+            for part in self._written_out()
+            for symbol, probability in zip(
+                part.spec.count_symbols, part.engine.factors.classes, strict=True
+            )
+        }
+
+    def loglik(self, ignorable: bool = False) -> sp.Expr:
+        """The sum of count * log(class probability); with `ignorable`, the measurement factor."""
+        return sp.Add(
+            *self._derive(lambda model, counts: likelihood.loglik(model, counts, ignorable))
+        )
+
+    def score(self, ignorable: bool = False) -> sp.Matrix:
+        """The derivatives of the log-likelihood by `parameters`, as a column."""
+        columns = self._derive(lambda model, counts: likelihood.score(model, counts, ignorable))
+        return sp.Matrix.vstack(*columns)
+
+    def hessian(self, ignorable: bool = False) -> sp.Matrix:
+        """The second derivatives of the log-likelihood."""
+        return sp.diag(*self._derive(lambda model, n: likelihood.hessian(model, n, ignorable)))
+
+    def information(self, kind: str = "observed") -> sp.Matrix:
+        """The "observed" information, minus the Hessian, or its expectation, the "expected"."""
+        if is_expected(kind, self._assembly):
+            return sp.diag(*self._derive(likelihood.expected_information))
+        return -self.hessian()
+
+    def _written_out(self) -> tuple[Part, ...]:
+        size = max(len(part.parameters) for part in self._assembly.parts)
+        if size > _MOST_TO_WRITE_OUT or self._assembly.ignores_mechanism:
+            raise TooLargeError(
+                f"This model has {self._assembly.n_parameters} parameters, too many to write its "
+                "formulas out. fit() and compile() still work; for formulas use a smaller table."
+            )
+        return self._assembly.parts
+
+    def _derive(self, derive: Callable[..., Any]) -> list[Any]:
+        return [
+            part.renamed(
+                derive(part.engine.factors, part.exact_counts).xreplace(part.spec.definitions)
+            )
+            for part in self._written_out()
+        ]
+
+    def identifiability(self, at: Mapping[Any, Any] | None = None) -> Identifiability:
+        """Parameters against degrees of freedom, and the exact rank of the Jacobian.
+
+        The rank is that of a random point, unless `at` gives values for some parameters.
+        """
+        return Identifiability(self._assembly, at)
+
+    def closed_form(self) -> ClosedForm:
+        """The estimates that algebra can find, and when they are the maximum."""
+        return ClosedForm(self._assembly)
+
+    def derivation(self) -> Derivation:
+        """The steps from class probabilities to estimates, typeset."""
+        self._written_out()
+        return Derivation(self._assembly)
+
+    def reduced(self) -> "Model":
+        """The model whose ignorable likelihood is the block-monotone reduced likelihood.
+
+        Each unit's answers are kept up to its first missing one. What remains is monotone and, under
+        BCMAR, missing at random, so no mechanism has to be specified.
+        """
+        if not isinstance(self._mechanism, BCMAR):
+            raise ModelError(
+                "The block-monotone reduced likelihood is justified by BCMAR. Build the model with "
+                "mechanism=BCMAR()."
+            )
+        return Model(Table(reshape.monotone_part(self._table._tally)), self._measurement, MAR())
+
+    def compile(self) -> CompiledModel:
+        """The log-likelihood and its derivatives as numpy functions, cached by table shape."""
+        return CompiledModel(self._assembly)
+
+    def fit(
+        self, method: str = "auto", *, start: Any = None, max_iterations: int | None = None
+    ) -> Fit:
+        """Maximise the likelihood over the parameter space, its boundary included.
+
+        `method` is "closed_form", "newton", "scoring", "em", or "auto": the closed form where it
+        is admissible, and otherwise a search. Where several maxima are possible, a search tries
+        several starts and keeps the best, unless `start` gives one. A fit that did not converge,
+        is on the boundary or is not unique says so, and warns.
+        """
+        fit = self._fit(method, start, max_iterations)
+        for message, category in fit._problems():
+            warn(message, category)
+        return fit
+
+    def _fit(self, method: str, start: Any = None, max_iterations: int | None = None) -> Fit:
+        if method not in METHODS:
+            raise ModelError(f"method must be one of {', '.join(METHODS)}; got {method!r}.")
+        if self._table._tally.is_symbolic:
+            raise ModelError("A table of symbols cannot be fitted. Use closed_form(), or numbers.")
+        if max_iterations is not None and not (
+            isinstance(max_iterations, numbers.Integral) and max_iterations > 0
+        ):
+            raise ModelError(f"max_iterations must be a positive integer; got {max_iterations!r}.")
+        parts = self._assembly.parts
+        starts = [None] * len(parts) if start is None else self._starts(start)
+        pairs = zip(parts, starts, strict=True)
+        return Fit(self, [find_maximum(part, method, x, max_iterations) for part, x in pairs])
+
+    def _starts(self, start: Any) -> list[Array]:
+        assembly = self._assembly
+        if hasattr(start, "items"):
+            centre = np.concatenate([part.spec.start for part in assembly.parts])
+            default = dict(zip(map(str, self.parameters), centre, strict=True))
+            start = default | {str(key): value for key, value in start.items()}
+        points = assembly.by_part(vector(start, self.parameters, "start"))
+        for part, point in zip(assembly.parts, points, strict=True):
+            with np.errstate(all="ignore"):
+                outside = np.flatnonzero(~(part.engine.constraints.values(point) > 0))
+            if outside.size:
+                constraint = part.renamed(part.engine.factors.constraints[outside[0]])
+                raise ModelError(
+                    f"The start must be strictly inside the parameter space, but {constraint} is "
+                    "not positive there. EM can never leave a zero."
+                )
+        return points
+
+    def cross_check(self) -> CrossCheck:
+        """Fit by the closed form, by Newton and by EM, and compare them. Warns if they differ."""
+        fits, skipped = {}, ""
+        try:
+            fits["closed_form"] = self._fit("closed_form")
+        except NoClosedFormError:
+            skipped = "No closed form gives the maximum here."
+        check = CrossCheck(
+            fits | {method: self._fit(method) for method in ("newton", "em")}, skipped
+        )
+        if not check.agree:
+            warn(
+                f"The roads disagree: {'; '.join(check.problems)}. Inspect the check's table before "
+                "you trust either.",
+                ConvergenceWarning,
+            )
+        return check
+
+    def _blocks(self) -> list[Block]:
+        names = enumerated(self.parameters, 24)
+        return [
+            Heading(f"Model: {self._assembly.title}"),
+            Paragraph(
+                f"{len(self.parameters)} free parameters", *([": "] if names else []), *names, "."
+            ),
+        ]
+
+
+def _family(given: Any, role: str, base: type, wrapper: Callable[[UserFunction], Any]) -> Any:
+    if isinstance(given, base):
+        return given
+    if isinstance(given, type) and issubclass(given, base):
+        raise ModelError(f"Write {role}={given.__name__}(), with the parentheses.")
+    if isinstance(given, type) or not callable(given):
+        example = "Saturated()" if role == "measurement" else "MAR()"
+        raise ModelError(
+            f"The {role} must be a family such as {example}, or a function that returns SymPy "
+            f"expressions; got {given!r}. Pass a mechanism by keyword, as mechanism=."
+        )
+    return wrapper(UserFunction(given, role))

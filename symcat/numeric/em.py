@@ -1,0 +1,279 @@
+"""Generic EM. It evaluates probabilities, and never a derivative made by SymPy.
+
+A *term* is a cell within an observed class. Its probability is a constant times a product of
+powers of *factors*, and a class's probability is the sum of its terms. The E step shares each
+count among its terms; the M step maximises sum_i w_i log(factor_i) one block of factors at a time.
+Where a block's factors are the probabilities of a multinomial, that is just normalising w.
+
+The state holds the multinomial factors themselves, then the parameters of the other blocks. Every
+function takes a batch of states, one a column.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from symcat.numeric.functions import Affine, Array, VectorFunction, dense, ratio, weighted_log
+from symcat.numeric.newton import maximise, refine
+from symcat.numeric.optimality import Objective
+
+_LOG_ZERO = -1e5  # exp gives exactly 0, and unlike -inf it may be multiplied by 0
+_TOLERANCE = 1e-14
+_CYCLES_PER_ROUND = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Multinomials:
+    """Every factor that belongs to a multinomial block."""
+
+    groups: Any  # (block, factor), zeros and ones
+    from_parameters: Affine
+    parameters: Array  # which parameters the blocks hold
+    to_parameters: Affine
+
+
+@dataclass(frozen=True, eq=False)
+class GeneralBlock:
+    """Factors whose M step needs a numerical search."""
+
+    parameters: Array
+    factors: VectorFunction  # of this block's parameters alone
+    n_factors: int
+    constraints: VectorFunction
+    centre: Array
+
+    def maximum(self, weights: Array, current: Array) -> Array:
+        total = np.abs(weights).sum()
+        if not total > 0:
+            return current
+        share, factors = weights / total, self.factors
+
+        def information(x: Array) -> Array:
+            values, slopes = factors.values(x), dense(factors.jacobian(x))
+            outer = slopes.T @ (ratio(share, values**2)[:, None] * slopes)
+            return np.asarray(outer - factors.curvature(x, ratio(share, values)))
+
+        objective = Objective(
+            lambda x: weighted_log(share, factors.values(x)).sum(),
+            lambda x: ratio(share, factors.values(x)) @ factors.jacobian(x),
+            information,
+        )
+        found = refine(objective, self.constraints, current)
+        return maximise(objective, self.constraints, self.centre).point if found is None else found
+
+
+@dataclass(frozen=True, eq=False)
+class FactoredModel:
+    """A model as EM sees it. Multinomial factors come first, then each general block's."""
+
+    term_class: Array
+    constants: Array
+    exponents: Any  # (term, factor)
+    membership: Any  # (class, term), zeros and ones
+    multinomials: Multinomials
+    blocks: tuple[GeneralBlock, ...]
+    n_parameters: int
+
+    @cached_property
+    def n_multinomial(self) -> int:
+        return int(self.multinomials.groups.shape[1])
+
+    @cached_property
+    def spans(self) -> list[tuple[GeneralBlock, slice, slice]]:
+        """Each general block, with its rows of the state and its rows of the factors."""
+        spans, row, factor = [], self.n_multinomial, self.n_multinomial
+        for block in self.blocks:
+            rows = slice(row, row + len(block.parameters))
+            factors = slice(factor, factor + block.n_factors)
+            spans.append((block, rows, factors))
+            row, factor = rows.stop, factors.stop
+        return spans
+
+    def state(self, points: Array) -> Array:
+        simple = self.multinomials.from_parameters.values(points)
+        return np.vstack([simple, *(points[block.parameters] for block in self.blocks)])
+
+    def points(self, state: Array) -> Array:
+        points = np.empty((self.n_parameters, state.shape[1]))
+        simple = self.multinomials
+        points[simple.parameters] = simple.to_parameters.values(state[: self.n_multinomial])
+        for block, rows, _ in self.spans:
+            points[block.parameters] = state[rows]
+        return points
+
+    def factors(self, state: Array) -> Array:
+        general = (block.factors.values(state[rows]) for block, rows, _ in self.spans)
+        return np.vstack([state[: self.n_multinomial], *general]) if self.blocks else state
+
+    def terms(self, state: Array) -> Array:
+        factors = self.factors(state)
+        logs = np.log(factors, out=np.full(factors.shape, _LOG_ZERO), where=factors > 0)
+        return np.asarray(self.constants[:, None] * np.exp(self.exponents @ logs))
+
+    def loglik(self, state: Array, counts: Array) -> Array:
+        return np.asarray(weighted_log(counts, self.membership @ self.terms(state)).sum(axis=0))
+
+    def expected_counts(self, state: Array, counts: Array) -> Array:
+        """The E step: the expected count of every term."""
+        terms = self.terms(state)
+        return np.asarray(terms * ratio(counts, self.membership @ terms)[self.term_class])
+
+    def weights(self, state: Array, counts: Array) -> Array:
+        return np.asarray(self.exponents.T @ self.expected_counts(state, counts))
+
+    def score(self, point: Array, counts: Array) -> Array:
+        """The score by Fisher's identity: the expected complete-data score."""
+        state = self.state(point[:, None])
+        pull = ratio(self.weights(state, counts[:, None]), self.factors(state))[:, 0]
+        score = np.array(pull[: self.n_multinomial] @ self.multinomials.from_parameters.matrix)
+        for block, rows, factors in self.spans:
+            score[block.parameters] += pull[factors] @ block.factors.jacobian(state[rows, 0])
+        return score
+
+    def normalised(self, weights: Array, fallback: Array) -> Array:
+        groups = self.multinomials.groups
+        totals = groups.T @ (groups @ weights)
+        return np.asarray(np.divide(weights, totals, out=fallback.copy(), where=totals > 0))
+
+
+class _Iteration:
+    """The EM map for one batch of counts."""
+
+    def __init__(self, model: FactoredModel, counts: Array) -> None:
+        self.model, self.counts = model, counts
+        # The weights of an ignorable mechanism never change, so its M step is done once.
+        self.solved: dict[int, tuple[Array, Array]] = {}
+
+    def step(self, state: Array, columns: Array) -> Array:
+        model, simple = self.model, slice(0, self.model.n_multinomial)
+        weights = model.weights(state, self.counts[:, columns])
+        updated = np.empty_like(state)
+        updated[simple] = model.normalised(weights[simple], state[simple])
+        for number, (block, rows, factors) in enumerate(model.spans):
+            for column in range(len(columns)):
+                new, last = weights[factors, column], self.solved.get(number)
+                if last is None or not np.allclose(new, last[0], rtol=1e-14, atol=0):
+                    last = self.solved[number] = new, block.maximum(new, state[rows, column])
+                updated[rows, column] = last[1]
+        return updated
+
+    def settled(self, before: Array, after: Array) -> Array:
+        simple = slice(0, self.model.n_multinomial)
+        tolerance = _TOLERANCE * (100 if self.model.blocks else 1)
+        still = np.all(np.abs(after - before) <= tolerance * (1 + np.abs(before)), axis=0)
+        # A tiny probability that is growing has not converged, however little it moves.
+        return np.asarray(still & np.all(after[simple] <= before[simple] * (1 + 1e-9), axis=0))
+
+    def feasible(self, state: Array, reference: Array) -> Array:
+        simple = slice(0, self.model.n_multinomial)
+        inside = np.all((state[simple] > 0) | (reference[simple] == 0), axis=0)
+        for block, rows, _ in self.model.spans:
+            inside &= np.all(block.constraints.values(state[rows]) >= -1e-14, axis=0)
+        return np.asarray(inside)
+
+    def extrapolate(self, state: Array, columns: Array, reach: Array) -> tuple[Array, Array]:
+        """One cycle of squared extrapolation (Varadhan and Roland 2008), never downhill."""
+        once = self.step(state, columns)
+        twice = self.step(once, columns)
+        first, second = once - state, twice - 2 * once + state
+        length = np.sqrt((first**2).sum(axis=0) / (second**2).sum(axis=0))
+        length = np.clip(np.nan_to_num(length, nan=1.0), 1, reach[columns])
+        for _ in range(30):
+            trial = state + 2 * length * first + length**2 * second
+            trial[: self.model.n_multinomial] *= twice[: self.model.n_multinomial] > 0
+            outside = ~self.feasible(trial, twice)
+            if not outside.any():
+                break
+            length = np.where(outside, (length + 1) / 2, length)
+        trial = self.step(np.where(outside, twice, trial), columns)
+        counts = self.counts[:, columns]
+        floor = self.model.loglik(twice, counts)
+        better = self.model.loglik(trial, counts) >= floor - 1e-15 * np.abs(floor)
+        stretched = np.where(length >= reach[columns], 4 * reach[columns], reach[columns])
+        reach[columns] = np.where(better, stretched, np.maximum(length / 4, 4))
+        return np.where(better, trial, twice), self.settled(once, twice)
+
+    def accelerate(self, state: Array, columns: Array, path: list[Array] | None = None) -> Array:
+        """Run one round in place, and return the columns that are still moving."""
+        reach = np.full(state.shape[1], 16.0)
+        for _ in range(_CYCLES_PER_ROUND):
+            state[:, columns], settled = self.extrapolate(state[:, columns], columns, reach)
+            if path is not None:
+                path.append(state.copy())
+            columns = columns[~settled]
+            if not columns.size:
+                break
+        return columns
+
+    def land(self, state: Array, columns: Array) -> Array:
+        """Set vanishing probabilities to zero, which EM approaches but never reaches.
+
+        A landing is kept where EM converges on that face, is no lower there, and would take a
+        small probability put back in each zero down again. Returns the columns that landed.
+        """
+        model, simple = self.model, slice(0, self.model.n_multinomial)
+        now, counts = state[:, columns], self.counts[:, columns]
+        following = self.step(now, columns)[simple]
+        smallest = np.min(np.where(counts > 0, counts, np.inf), axis=0)
+        vanishing = model.weights(now, counts)[simple] < 0.05 * smallest
+        vanishing &= (now[simple] > 0) & (now[simple] < 1e-2)
+        vanishing &= (following < now[simple] * (1 - 1e-10)) | (now[simple] < 1e-12)
+        trial = state.copy()
+        trial[simple, columns] = model.normalised(now[simple] * ~vanishing, now[simple])
+        columns = columns[vanishing.any(axis=0)]
+        if not columns.size:
+            return columns
+        columns = columns[np.isfinite(model.loglik(trial[:, columns], self.counts[:, columns]))]
+        if not columns.size:
+            return columns
+        columns = np.setdiff1d(columns, self.accelerate(trial, columns))
+        counts, probe = self.counts[:, columns], trial[:, columns]
+        zero = probe[simple] == 0
+        probe[simple][zero] = 1e-14
+        stays = np.all(~zero | (self.step(probe, columns)[simple] <= 1e-14 * (1 + 1e-9)), axis=0)
+        floor = model.loglik(state[:, columns], counts)
+        columns = columns[stays & (model.loglik(trial[:, columns], counts) >= floor * (1 + 1e-14))]
+        state[:, columns] = trial[:, columns]
+        return columns
+
+
+@dataclass(frozen=True, eq=False)
+class EMRun:
+    """Final points (parameter, problem), and the iterates (step, parameter, problem)."""
+
+    points: Array
+    logliks: Array
+    path: Array
+
+
+def run_em(
+    model: FactoredModel,
+    counts: Array,
+    starts: Array,
+    plain_steps: int = 0,
+    max_iterations: int = 5000,
+    keep_path: bool = False,
+) -> EMRun:
+    """EM on a batch: `plain_steps` textbook iterations at most, then extrapolated ones."""
+    with np.errstate(all="ignore"):
+        iteration, state = _Iteration(model, counts), model.state(starts)
+        path = [state.copy()] if keep_path else None
+        every = moving = np.arange(state.shape[1])
+        steps = 0
+        while moving.size and steps < min(plain_steps, max_iterations):
+            before = state[:, moving]
+            state[:, moving] = after = iteration.step(before, moving)
+            moving, steps = moving[~iteration.settled(before, after)], steps + 1
+            if path is not None:
+                path.append(state.copy())
+        while moving.size and steps < max_iterations:
+            moving, steps = iteration.accelerate(state, moving, path), steps + _CYCLES_PER_ROUND
+            if moving.size:
+                moving = np.setdiff1d(moving, iteration.land(state, moving))
+        iteration.land(state, np.setdiff1d(every, moving))
+        if path is not None and not np.array_equal(path[-1], state):
+            path.append(state)
+        iterates = np.array([model.points(entry) for entry in path or [state]])
+        return EMRun(iterates[-1], model.loglik(state, counts), iterates)

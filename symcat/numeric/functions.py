@@ -1,0 +1,105 @@
+"""Vector functions of the parameters, with first and second derivatives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse as sparse
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+_DENSE_ENTRIES = 40_000
+
+
+def compact(matrix: Any) -> Any:
+    """Dense when small, where sparse bookkeeping would cost more than the arithmetic."""
+    matrix = sparse.csr_array(matrix)
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= _DENSE_ENTRIES else matrix
+
+
+def dense(matrix: Any) -> Array:
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
+def down_rows(vector: Array, like: Array) -> Array:
+    """A vector shaped to broadcast along the first axis of `like`."""
+    return vector.reshape(vector.shape + (1,) * (like.ndim - 1))
+
+
+def ratio(weight: Any, value: Any) -> Any:
+    """weight / value, where a zero weight gives zero even if the value is zero."""
+    return weight / (value + (weight == 0))
+
+
+def weighted_log(weight: Any, value: Any) -> Any:
+    """weight * log(value), where a zero weight gives zero even if the value is zero."""
+    return weight * np.log(value + (weight == 0))
+
+
+class VectorFunction(Protocol):
+    """f: parameters -> vector."""
+
+    @property
+    def is_affine(self) -> bool: ...
+
+    def values(self, point: Array) -> Array:
+        """f at a point, or at each point of a batch."""
+
+    def jacobian(self, point: Array) -> Any:
+        """df_i / dx_j, dense or sparse."""
+
+    def curvature(self, point: Array, weights: Array) -> Any:
+        """The Hessian of sum_i weights_i f_i; may be the scalar 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """offset + matrix @ point."""
+
+    offset: Array
+    matrix: Any
+    is_affine = True
+
+    def values(self, point: Array) -> Array:
+        return np.asarray(self.matrix @ point + down_rows(self.offset, point))
+
+    def jacobian(self, point: Array) -> Any:
+        return self.matrix
+
+    def curvature(self, point: Array, weights: Array) -> Any:
+        return 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Differenced:
+    """Derivatives taken from values alone, for the road that must not use SymPy's."""
+
+    function: Callable[[Array], Array]
+    is_affine = False
+
+    def values(self, point: Array) -> Array:
+        return self.function(point)
+
+    def jacobian(self, point: Array) -> Array:
+        # A complex step has no subtraction, so it is accurate to rounding.
+        step = 1e-30
+        return np.asarray(
+            self.function(point[:, None] + 1j * step * np.eye(len(point))).imag / step
+        )
+
+    def curvature(self, point: Array, weights: Array) -> Array:
+        step = 1e-6
+        rows = np.array(
+            [
+                weights @ (self.jacobian(point + shift) - self.jacobian(point - shift)) / (2 * step)
+                for shift in step * np.eye(len(point))
+            ]
+        )
+        return np.asarray((rows + rows.T) / 2)
+
+
+def underived(function: VectorFunction) -> VectorFunction:
+    """The same function, with no use of its symbolic derivatives."""
+    return function if function.is_affine else Differenced(function.values)

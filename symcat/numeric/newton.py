@@ -1,0 +1,209 @@
+"""Newton's method and Fisher scoring on the parameter space {x: c(x) >= 0}.
+
+Plain damped steps are tried first, and they settle any maximum that is well inside. When steps
+keep running into the boundary we follow the central path instead: maximise f + mu sum log c_i for
+shrinking mu. Constraints that shrink along with mu are then set to zero, and Newton's method
+finishes on that face. We prefer this to an active-set method because on a flat ridge the path ends
+in the middle of the ridge, where the flatness shows in the Hessian, and not at one of its ends.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from symcat.numeric.functions import Array, VectorFunction, dense
+from symcat.numeric.optimality import Objective, examine, face_basis, lagrangian_information
+
+_BARRIERS = (1e-3, 1e-5, 1e-7, 1e-9, 1e-11, 1e-13)
+_FIRST_CROSSOVER = 1e-7
+_TOLERANCE = 1e-13
+_MOST_BLOCKED_STEPS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Ascent:
+    """Where an algorithm ended, and its iterates (one a row, the start first)."""
+
+    point: Array
+    path: Array
+
+
+def maximise(
+    objective: Objective,
+    constraints: VectorFunction,
+    start: Array,
+    max_iterations: int = 2000,
+    largest_barrier: float = _BARRIERS[0],
+) -> Ascent:
+    """Climb from a start strictly inside the space. The caller examines the result."""
+    with np.errstate(all="ignore"):
+        search = _Search(objective, constraints, start, max_iterations)
+        inside = np.zeros(len(constraints.values(start)), dtype=bool)
+        point = search.climb(start, inside, most_blocked=_MOST_BLOCKED_STEPS)
+        if not search.exhausted and not (
+            np.all(constraints.values(point) > 1e-6) and search.confirms(point)
+        ):
+            search = _Search(objective, constraints, start, max_iterations)
+            point = search.follow_central_path(start, largest_barrier)
+        return Ascent(point, np.array([*search.path[:-1], point]))
+
+
+def refine(objective: Objective, constraints: VectorFunction, near: Array) -> Array | None:
+    """The maximum on the face of a nearby point, or None if that is not a maximum overall."""
+    with np.errstate(all="ignore"):
+        search = _Search(objective, constraints, near, 100)
+        return search.finish_on_face(near, constraints.values(near) <= 1e-14)
+
+
+class _Search:
+    def __init__(
+        self, objective: Objective, constraints: VectorFunction, start: Array, max_iterations: int
+    ) -> None:
+        self.objective, self.constraints = objective, constraints
+        self.path, self.max_iterations = [start], max_iterations
+
+    @property
+    def exhausted(self) -> bool:
+        return len(self.path) > self.max_iterations
+
+    def confirms(self, point: Array) -> bool:
+        return examine(self.objective, self.constraints, point).is_maximum
+
+    def follow_central_path(self, point: Array, largest_barrier: float) -> Array:
+        slack = self.constraints.values(point)
+        inside, previous = np.zeros(len(slack), dtype=bool), None
+        for barrier in _BARRIERS:
+            if barrier > largest_barrier:
+                continue
+            point = self.climb(point, inside, barrier, previous)
+            before, slack = slack, self.constraints.values(point)
+            if barrier <= _FIRST_CROSSOVER and previous is not None:
+                # An active constraint shrinks 100-fold with the barrier, or 10-fold if its
+                # multiplier is zero; the others hardly move.
+                finished = self.finish_on_face(point, (slack < 0.4 * before) & (slack < 0.01))
+                if finished is not None:
+                    return finished
+            previous = barrier
+        return point
+
+    def finish_on_face(self, point: Array, active: Array) -> Array | None:
+        point = self.onto_face(point, active)
+        if not np.isfinite(self.merit(point, active, 0.0)):
+            return None
+        steps = len(self.path)
+        point = self.climb(point, active, most_blocked=2)
+        if active.any():
+            point = np.where(np.abs(point - np.round(point)) < 1e-14, np.round(point) + 0.0, point)
+        slack = self.constraints.values(point)
+        if np.all(np.abs(slack[active]) <= 1e-14) and self.confirms(point):
+            return point
+        del self.path[steps:]
+        return None
+
+    def onto_face(self, point: Array, active: Array) -> Array:
+        if not active.any():
+            return point
+        for _ in range(2 if self.constraints.is_affine else 8):
+            gaps = self.constraints.values(point)[active]
+            normals = dense(self.constraints.jacobian(point))[active]
+            if not np.all(np.isfinite(normals)):
+                break
+            point = point - np.linalg.lstsq(normals, gaps, rcond=None)[0]
+        return point
+
+    def merit(self, point: Array, active: Array, barrier: float) -> float:
+        slack = self.constraints.values(point)[~active]
+        if not np.all(slack > 0):
+            return -np.inf
+        value = self.objective.value(point) + barrier * np.log(slack).sum()
+        return float(value) if np.isfinite(value) else -np.inf
+
+    def slope(self, point: Array, active: Array, barrier: float) -> Array:
+        gradient = self.objective.gradient(point)
+        if not barrier:
+            return gradient
+        pull = np.where(active, 0, barrier / self.constraints.values(point))
+        return np.asarray(gradient + pull @ self.constraints.jacobian(point))
+
+    def climb(
+        self,
+        point: Array,
+        active: Array,
+        barrier: float = 0.0,
+        previous_barrier: float | None = None,
+        most_blocked: float = np.inf,
+    ) -> Array:
+        """Newton steps along a face until the gradient vanishes or progress stops."""
+        tolerance = max(_TOLERANCE, 0.05 * barrier, 1e-11 if barrier else 0)
+        value, best, stalled = self.merit(point, active, barrier), np.inf, 0
+        for _ in range(100 if barrier else 500):
+            # Keeping the old barrier's curvature for one step makes it a step along the path.
+            step, size = self.direction(point, active, barrier, previous_barrier or barrier)
+            previous_barrier = None
+            stalled = stalled + 1 if best * 0.9 < size < 1e-9 else 0
+            best = min(best, size)
+            if not size > tolerance or stalled > 3 or self.exhausted:
+                break
+            room = self.room(point, step, active)
+            if room <= 1:
+                most_blocked -= 1
+                if most_blocked < 0:
+                    break
+            length = min(1.0, (0.995 if size < 1e-2 else 0.9) * room)
+            found = self.line_search(point, step * length, value, active, barrier)
+            if found is None:
+                break
+            point, value = found
+            self.path.append(point)
+        return point
+
+    def direction(
+        self, point: Array, active: Array, barrier: float, stiffness: float
+    ) -> tuple[Array, float]:
+        """An uphill Newton step, and the distance from optimality that prompts it."""
+        slack, normals = self.constraints.values(point), dense(self.constraints.jacobian(point))
+        basis = face_basis(point, slack, normals, active)
+        gradient = self.slope(point, active, barrier)
+        information = (self.objective.stand_in or self.objective.information)(point)
+        information = lagrangian_information(information, self.constraints, point, gradient, active)
+        if barrier:
+            information = information - self.constraints.curvature(point, barrier / slack)
+        reduced = basis.T @ information @ basis
+        if barrier:
+            scaled = normals @ basis / slack[:, None]
+            reduced += stiffness * scaled.T @ scaled
+        if not reduced.size or not np.all(np.isfinite(reduced)):
+            return 0 * point, 0.0
+        curvatures, axes = np.linalg.eigh(reduced)
+        slopes = gradient @ basis @ axes
+        size = float(np.linalg.norm(slopes))
+        # Absolute curvatures make the step uphill; the floor bounds it along flat directions.
+        step = slopes / np.maximum(np.abs(curvatures), max(size / 2, 1e-12))
+        if curvatures[0] < -1e-7 and size < 1e-3 * -curvatures[0]:  # a saddle: step off it
+            step[0], size = np.copysign(0.1, slopes[0]), 1.0
+        return basis @ (axes @ step), size
+
+    def room(self, point: Array, step: Array, active: Array) -> float:
+        """The multiple of a step at which the boundary is met, to first order."""
+        rates = (self.constraints.jacobian(point) @ step)[~active]
+        slack = self.constraints.values(point)[~active]
+        return float(np.min(slack[rates < 0] / -rates[rates < 0], initial=np.inf))
+
+    def line_search(
+        self, point: Array, step: Array, value: float, active: Array, barrier: float
+    ) -> tuple[Array, float] | None:
+        rounding = 1e-14 * (1 + abs(value))
+        for _ in range(40):
+            trial = point + step
+            if not self.constraints.is_affine:
+                trial = self.onto_face(trial, active)
+            reached = self.merit(trial, active, barrier)
+            if reached >= value - rounding:
+                if self.objective.stand_in is None:
+                    return trial, reached
+                # Scoring can overshoot by less than rounding shows in the value; slopes do show it.
+                before, after = (self.slope(x, active, barrier) @ step for x in (point, trial))
+                if before <= 0 or after >= -0.5 * before:
+                    return trial, reached
+            step = step / 2
+        return None

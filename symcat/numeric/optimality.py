@@ -1,0 +1,158 @@
+"""The conditions for a constrained maximum, and what the curvature there says.
+
+The parameter space is {x: c(x) >= 0}. The constraints that hold with equality at a point are
+*active*, and the directions that keep them so span its *face*. A maximum has a zero gradient along
+the face, non-negative multipliers (Karush-Kuhn-Tucker) and no direction of upward curvature.
+
+Gradients and curvatures are measured in the metric sum_i grad c_i grad c_i' / c_i, the information
+in one fully observed unit. One tolerance then serves both a probability of 1/2 and one of 1e-9.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from symcat.numeric.functions import Array, VectorFunction, dense
+
+GRADIENT_TOLERANCE = 1e-8
+FLAT_CURVATURE = 1e-9  # a smaller share of the complete-data information counts as none
+_STEP_TOLERANCE = 1e-5
+_ON_BOUNDARY = 1e-14
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A function to maximise, scaled to one unit of data."""
+
+    value: Callable[[Array], float]
+    gradient: Callable[[Array], Array]
+    information: Callable[[Array], Array]  # minus the Hessian
+    stand_in: Callable[[Array], Array] | None = None  # what scoring steps with in its place
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """The likelihood's shape around a point. Each matrix has one direction a column."""
+
+    is_maximum: bool
+    active: Array  # the constraints that hold the point in place
+    curved: Array  # scaled so that curved @ curved.T is the inverse information on the face
+    flat: Array
+    face: Array
+
+
+def face_basis(point: Array, slack: Array, normals: Array, active: Array) -> Array:
+    """Directions that span the face and are orthonormal in the metric."""
+    rows = np.vstack(
+        [normals[~active] / np.sqrt(slack[~active])[:, None], np.diag(1 / (1 + np.abs(point)))]
+    )
+    along = scipy.linalg.null_space(normals[active]) if active.any() else np.eye(len(point))
+    if not along.size:
+        return np.asarray(along)
+    return np.asarray(along @ np.linalg.inv(np.linalg.qr(rows @ along, mode="r")))
+
+
+def multipliers(gradient: Array, normals: Array) -> Array:
+    """Least-squares Lagrange multipliers of the constraints with these normals."""
+    return np.asarray(np.linalg.lstsq(normals.T, -gradient, rcond=None)[0])
+
+
+def lagrangian_information(
+    information: Array, constraints: VectorFunction, point: Array, gradient: Array, active: Array
+) -> Array:
+    """The information, corrected for the bending of a curved face."""
+    if constraints.is_affine or not active.any():
+        return information
+    weights = np.zeros(len(active))
+    weights[active] = multipliers(gradient, dense(constraints.jacobian(point))[active])
+    return np.asarray(information - constraints.curvature(point, weights))
+
+
+def examine(objective: Objective, constraints: VectorFunction, point: Array) -> Geometry:
+    """Test a point against the conditions for a maximum."""
+    slack, normals = constraints.values(point), dense(constraints.jacobian(point))
+    active = slack <= _ON_BOUNDARY
+    gradient, information = objective.gradient(point), objective.information(point)
+    if not (np.isfinite(objective.value(point)) and np.all(np.isfinite(information))):
+        face = face_basis(point, slack, normals, active)
+        return Geometry(False, active, face[:, :0], face, face)
+    information = lagrangian_information(information, constraints, point, gradient, active)
+
+    def axes_of(held: Array) -> tuple[Array, Array]:
+        face = face_basis(point, np.where(active, 1, slack), normals, held)
+        curvatures, axes = np.linalg.eigh(face.T @ information @ face)
+        return curvatures, face @ axes
+
+    # A constraint that is all but active weighs almost nothing in the metric, so it is tested too.
+    pressure = _outward_pressure(gradient, normals, active | (slack < 1e-10))
+    held = active
+    if pressure is not None:
+        held = _held(active, active & (pressure <= FLAT_CURVATURE), normals, axes_of)
+    curvatures, directions = axes_of(held)
+    slopes = np.abs(gradient @ directions)
+    bent = curvatures > FLAT_CURVATURE
+    is_maximum = (
+        pressure is not None
+        and np.all(slack >= -1e-12)
+        and np.all(slopes <= GRADIENT_TOLERANCE)
+        and np.all(slopes[bent] <= _STEP_TOLERANCE * curvatures[bent])
+        and np.all(curvatures >= -1e-7)
+    )
+    curved = directions[:, bent] / np.sqrt(curvatures[bent])
+    return Geometry(bool(is_maximum), held, curved, directions[:, ~bent], directions)
+
+
+def _outward_pressure(gradient: Array, normals: Array, touching: Array) -> Array | None:
+    """Non-negative multipliers for the constraints that are touched; None if there are none."""
+    pressure = np.zeros(len(touching))
+    if not touching.any():
+        return pressure
+    pressure[touching] = multipliers(gradient, normals[touching])
+    if np.all(pressure >= -GRADIENT_TOLERANCE):
+        return pressure
+    if np.linalg.matrix_rank(normals[touching]) == touching.sum():
+        return None
+    # Dependent constraints have many sets of multipliers, and one non-negative set is enough.
+    from scipy.optimize import nnls
+
+    columns = normals[touching].T
+    pressure[touching], residual = nnls(columns, pressure @ normals, maxiter=50 * len(touching))
+    return pressure if residual <= GRADIENT_TOLERANCE else None
+
+
+def _held(
+    active: Array, weak: Array, normals: Array, axes_of: Callable[[Array], tuple[Array, Array]]
+) -> Array:
+    """The active constraints, less those that a flat ridge leads away from.
+
+    A point at the end of a ridge touches the boundary without being held there. Such constraints
+    have no multiplier. They are tried together, and then singly, since releasing one may bend the
+    likelihood along another's ridge.
+    """
+    if not weak.any():
+        return active
+    from scipy.optimize import linprog
+
+    singles = np.eye(len(weak), dtype=bool)[weak] if 1 < weak.sum() <= 40 else []
+    for trial in (weak, *singles):
+        trial = trial & active
+        curvatures, directions = axes_of(active & ~trial)
+        rates = normals[trial] @ directions[:, np.abs(curvatures) <= FLAT_CURVATURE]
+        rates[np.abs(rates) < 1e-6] = 0
+        if not rates.any():
+            continue
+        count, size = rates.shape
+        leaving = linprog(
+            np.append(np.zeros(size), -np.ones(count)),
+            A_ub=np.hstack([-rates, np.eye(count)]),
+            b_ub=np.zeros(count),
+            bounds=[(None, None)] * size + [(0, 1)] * count,
+        )
+        if leaving.success:
+            released = active.copy()
+            released[trial] = leaving.x[size:] < 0.5
+            if np.all(axes_of(released)[0] >= -1e-7):
+                active = released
+    return active

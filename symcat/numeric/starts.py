@@ -1,0 +1,67 @@
+"""Points inside the parameter space: a first one, and scattered ones for a search."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from symcat.numeric.em import FactoredModel
+from symcat.numeric.functions import Array
+
+
+def interior_point(probabilities: Callable[[Array], Array], given: Array) -> Array | None:
+    """Fill the NaNs of `given` so that every probability is positive; None if we cannot."""
+    rng, size = np.random.default_rng(0), len(given)
+    levels = [1 / 2, 1 / 3, 1 / 4, 1 / (size + 1), 0.1, 0.01, 1e-3, 1e-4, 0, 1, 2, -1]
+    candidates = (
+        np.tile(levels, (size, 1)),
+        rng.uniform(size=(size, 2000)) * 10 ** rng.uniform(-2, 0, 2000),
+        rng.normal(size=(size, 2000)) * 10 ** rng.uniform(-2, 1, 2000),
+    )
+    for batch in candidates:
+        batch = np.where(np.isnan(given)[:, None], batch, given[:, None])
+        with np.errstate(all="ignore"):
+            evenness = np.log(probabilities(batch)).sum(axis=0)
+        if np.isfinite(evenness).any():
+            return np.array(batch[:, np.argmax(np.where(np.isfinite(evenness), evenness, -np.inf))])
+    return None
+
+
+def scattered(model: FactoredModel, centre: Array, number: int, spread: float = 1.0) -> Array:
+    """Seeded random interior points, one a column. A larger `spread` goes nearer the corners."""
+    rng = np.random.default_rng(20100)
+    state = np.repeat(model.state(centre[:, None]), number, axis=1)
+    simple = slice(0, model.n_multinomial)
+    draws = rng.gamma(1 / spread, size=state[simple].shape) * spread + 0.01
+    state[simple] = model.normalised(draws, state[simple])
+    for block, rows, _ in model.spans:
+        for column in range(number):
+            for _ in range(3):
+                step = rng.normal(size=len(block.parameters)) * spread
+                floor = 0.1 * block.constraints.values(state[rows, column])
+                with np.errstate(all="ignore"):
+                    while not np.all(block.constraints.values(state[rows, column] + step) > floor):
+                        step /= 2
+                state[rows, column] += step
+    return model.points(state)
+
+
+def middle_of_polytope(matrix: Array, offset: Array) -> Array | None:
+    """A point of {x: offset + matrix @ x >= 0} that touches no side it can avoid; None if empty."""
+    from scipy.optimize import linprog
+
+    size = matrix.shape[1]
+    forced = np.zeros(len(offset), dtype=bool)
+    while True:
+        # Maximise the least slack. If that is zero, the duals name sides that every point touches.
+        found = linprog(
+            np.append(np.zeros(size), -1),
+            A_ub=np.column_stack([-matrix, ~forced]),
+            b_ub=offset,
+            bounds=[(None, None)] * size + [(None, 1)],
+        )
+        if not found.success or found.x[-1] < -1e-13:
+            return None
+        touching = ~forced & (found.ineqlin.marginals < -1e-9)
+        if found.x[-1] > 1e-13 or not touching.any():
+            return np.asarray(found.x[:-1])
+        forced |= touching

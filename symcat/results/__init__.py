@@ -1,0 +1,1 @@
+"""Immutable results, and their text, HTML and LaTeX forms."""

@@ -1,0 +1,205 @@
+"""`ClosedForm`: estimates as formulas, and the conditions under which they are the maximum."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import sympy as sp
+
+from symcat.errors import ModelError, NoClosedFormError, listing
+from symcat.fitting.assembly import Assembly
+from symcat.fitting.parts import Part
+from symcat.markup import Block, Equations, Heading, Math, Paragraph, Typeset, number
+from symcat.symbolic.evaluating import Evaluated, conditions, evaluate, inequality
+from symcat.symbolic.solving import Formulas, Solution
+from symcat.symbolic.totals import Totals
+
+_MOST_LINES = 30
+
+
+class ClosedForm(Typeset):
+    """What could be solved by algebra. Made by `Model.closed_form`.
+
+    `closed_form["theta_11"]` is one formula: in the counts for a symbolic table, and an exact
+    number for a numeric one. It is true in an `if` when every parameter was solved.
+    """
+
+    def __init__(self, assembly: Assembly) -> None:
+        self._assembly = assembly
+        self._parts: list[tuple[Part, Solution, Evaluated]] = []
+        for part in assembly.parts:
+            solution = part.engine.solution(part.empty)
+            evaluated = evaluate(part.engine.factors, solution, part.exact_counts)
+            self._parts.append((part, solution, evaluated))
+
+    @property
+    def found(self) -> bool:
+        """Whether every parameter was solved, admissibly or not."""
+        return not self.unsolved
+
+    @property
+    def unsolved(self) -> tuple[sp.Symbol, ...]:
+        """The parameters for which no formula was found."""
+        return tuple(p.own(x) for p, solution, _ in self._parts for x in solution.unsolved)
+
+    @property
+    def formulas(self) -> dict[sp.Symbol, sp.Expr]:
+        """The estimate of each solved parameter and named quantity; NaN where it is undefined."""
+        return {p.own(x): p.renamed(v) for p, _, e in self._parts for x, v in e.values.items()}
+
+    @property
+    def free(self) -> tuple[sp.Symbol, ...]:
+        """The parameters that may be chosen at will; the formulas trace out the solution set."""
+        return tuple(p.own(x) for p, _, evaluated in self._parts for x in evaluated.free)
+
+    @property
+    def conditions(self) -> tuple[sp.Basic, ...]:
+        """When the formulas are the maximum: relations among count symbols and the estimates."""
+        return tuple(
+            _relation(condition, part)
+            for part, solution, _ in self._parts
+            for condition in conditions(part.engine.factors, solution)
+        )
+
+    @property
+    def admissible(self) -> bool | None:
+        """Whether the formulas give a maximum for these counts; None if the counts are symbols."""
+        verdicts = [evaluated.admissible for _, _, evaluated in self._parts]
+        if not self.found or False in verdicts:
+            return False
+        return None if None in verdicts else True
+
+    def __bool__(self) -> bool:
+        return self.found
+
+    def __getitem__(self, parameter: Any) -> sp.Expr:
+        symbol = self._assembly.symbols.get(str(parameter))
+        if symbol is None:
+            raise ModelError(f"{parameter} is not among {listing(self._assembly.symbols, 12)}.")
+        if symbol in self.free:
+            return symbol
+        if symbol not in (formulas := self.formulas):
+            raise NoClosedFormError(f"No closed form was found for {symbol}. Use model.fit().")
+        return formulas[symbol]
+
+    def _blocks(self) -> list[Block]:
+        blocks: list[Block] = [Heading(f"Closed form: {self._assembly.title}")]
+        shown = set()
+        for part, solution, evaluated in self._parts:
+            if (part.engine, part.empty) not in shown:
+                shown.add((part.engine, part.empty))
+                blocks += formula_blocks(part, solution)
+            blocks += outcome_blocks(self._assembly, part, solution, evaluated)
+        return blocks
+
+
+def _relation(condition: Any, part: Part) -> sp.Basic:
+    names = {symbol: part.own(symbol) for symbol in condition.free_symbols}
+    return condition.func(*(side.xreplace(names) for side in condition.args), evaluate=False)
+
+
+def hat(symbol: sp.Symbol) -> Math:
+    latex = sp.latex(symbol)
+    cut = min((latex.index(mark) for mark in "^_" if mark in latex), default=len(latex))
+    return Math(symbol.name, rf"\hat{{{latex[:cut]}}}{latex[cut:]}")
+
+
+def enumerated(items: Sequence[Any], most: int = 12) -> list[Any]:
+    """Mathematics separated by commas, for a paragraph."""
+    pieces = [piece for item in items[:most] for piece in (", ", item)][1:]
+    return pieces + ([f" and {len(items) - most} more"] if len(items) > most else [])
+
+
+def limited(lines: Sequence[Sequence[Any]], most: int = _MOST_LINES) -> Equations:
+    return Equations([*lines[:most], *([(Math("...", r"\vdots"),)] if len(lines) > most else [])])
+
+
+def step_equations(part: Part, solution: Solution) -> Iterator[tuple[str, Equations]]:
+    """Each step's kind, with its equations in textbook totals."""
+    short = Totals(part.spec, part.empty)
+    for step in solution.steps:
+        if isinstance(step, Formulas):
+            yield step.reason, limited([(hat(x), short(v)) for x, v in step.values.items()])
+            continue
+        yield "system", limited([(short(left), short(right)) for left, right in step.equations])
+        if len(step.pivots) <= 2 and not step.free:
+            yield "cramer", Equations([(hat(x), short(v)) for x, v in step.values.items()])
+
+
+def formula_blocks(part: Part, solution: Solution) -> list[Block]:
+    blocks: list[Block] = []
+    for kind, equations in step_equations(part, solution):
+        if kind == "system" and blocks:
+            blocks.append(Paragraph("With those estimates in place, the rest solve"))
+        if kind != "cramer":
+            blocks.append(equations)
+    return blocks + condition_blocks(part, solution)
+
+
+def condition_blocks(part: Part, solution: Solution) -> list[Block]:
+    blocks: list[Block] = []
+    if solution.absent:
+        names = enumerated(solution.absent)
+        blocks.append(Paragraph("The likelihood does not contain ", *names, ": any value will do."))
+    if solution.unsolved:
+        names = enumerated(solution.unsolved)
+        advice = ". Use model.fit(), which finds the maximum numerically."
+        return [*blocks, Paragraph("No closed form was found for ", *names, advice)]
+    short = Totals(part.spec, part.empty)
+    needed = _joined([short(c) for c in conditions(part.engine.factors, solution)])
+    if needed:
+        blocks.append(Paragraph("This is the maximum provided that ", *enumerated(needed, 20), "."))
+    return blocks
+
+
+def _joined(relations: Sequence[Any]) -> list[Math]:
+    """Relations for display, with x >= 0 and x <= 1 as one."""
+    upper = {r.lhs: r.rhs for r in relations if r.rel_op == "<="}
+    both = {r.lhs for r in relations if r.rel_op == ">=" and r.lhs in upper}
+    return [
+        Math(f"0 <= {r.lhs} <= {upper[r.lhs]}", rf"0 \le {sp.latex(r.lhs)} \le {upper[r.lhs]}")
+        if r.lhs in both
+        else _as_math(r)
+        for r in relations
+        if r.lhs not in both or r.rel_op == ">="
+    ]
+
+
+def _as_math(condition: Any) -> Math:
+    return Math(f"{condition.lhs} {condition.rel_op} {condition.rhs}", sp.latex(condition))
+
+
+def outcome_blocks(
+    assembly: Assembly, part: Part, solution: Solution, evaluated: Evaluated
+) -> list[Block]:
+    """The formulas at the table's own counts, and the verdict."""
+    tally = assembly.tally
+    free = [symbol for symbol in evaluated.free if symbol not in solution.absent]
+    blocks: list[Block] = []
+    if part.exact_counts != [
+        0 if e else n for n, e in zip(part.spec.count_symbols, part.empty, strict=True)
+    ]:
+        where = tally.stratum_name(part.strata[0]) if part.is_one_of_many else "these counts"
+        lines = [(hat(part.own(x)), *_value(part.renamed(v))) for x, v in evaluated.values.items()]
+        blocks += [Paragraph(f"For {where}:"), limited(lines)] if lines else []
+    if free:
+        names = enumerated([part.own(symbol) for symbol in free])
+        blocks.append(Paragraph("The solution is not unique: ", *names, " may be chosen freely."))
+    if evaluated.admissible:
+        which = "Solutions inside the parameter space exist, and each is"
+        which = which if free else "These values lie in the parameter space, so they are"
+        blocks.append(Paragraph(f"{which} the maximum."))
+    elif evaluated.admissible is False:
+        broken = enumerated([_as_math(inequality(part.renamed(c))) for c in evaluated.outside])
+        detail = [" (it breaks ", *broken, ")"] if broken else []
+        verdict = f"This is not the maximum: {evaluated.problem}"
+        blocks.append(Paragraph(verdict, *detail, ". Use model.fit()."))
+    return blocks
+
+
+def _value(value: sp.Expr) -> list[Any]:
+    if value is sp.nan:
+        return [Math("undefined", r"\text{undefined}")]
+    if not value.is_number or value.is_Integer:
+        return [value]
+    decimal = number(float(value))
+    return [Math(f"{value} ({decimal})", rf"{sp.latex(value)} \approx {decimal}")]

@@ -1,0 +1,42 @@
+"""One estimated quantity, and Wald intervals."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+from symcat.errors import ModelError
+from symcat.markup import Block, Paragraph, Tabular, number
+
+
+def checked_level(level: float) -> float:
+    if not 0 < level < 1:
+        raise ModelError(f"The level must be between 0 and 1, such as 0.95; got {level}.")
+    return level
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard errors a two-sided interval reaches on each side."""
+    return NormalDist().inv_cdf((1 + checked_level(level)) / 2)
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate(Tabular):
+    """A value and its standard error. The error is NaN if there is none, and `note` says why."""
+
+    value: float
+    std_error: float
+    note: str = ""
+
+    def conf_int(self, level: float = 0.95) -> tuple[float, float]:
+        """The Wald interval."""
+        reach = normal_quantile(level) * self.std_error
+        return self.value - reach, self.value + reach
+
+    def __float__(self) -> float:
+        return self.value
+
+    def _blocks(self) -> list[Block]:
+        text = number(self.value) or "undefined"
+        if self.std_error == self.std_error:
+            lower, upper = map(number, self.conf_int())
+            text += f" (std error {number(self.std_error)}; 95% interval {lower} to {upper})"
+        return [Paragraph(f"{text}. {self.note}" if self.note else text)]

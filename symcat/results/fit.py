@@ -1,0 +1,280 @@
+"""`Fit`: a model at its maximum."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+
+from symcat.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    IdentifiabilityWarning,
+    SymcatWarning,
+    listing,
+    warn,
+)
+from symcat.fitting.maximum import Maximum
+from symcat.fitting.uncertainty import Assessment, Spread, assess_symbols, boundary_names
+from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
+from symcat.numeric.functions import Array
+from symcat.results import history
+from symcat.results.bootstrap import Bootstrap, bootstrap
+from symcat.results.comparison import LikelihoodRatioTest, likelihood_ratio_test
+from symcat.results.estimate import Estimate, normal_quantile
+
+if TYPE_CHECKING:
+    from symcat.model import Model
+
+METHOD_NAMES = {"closed_form": "closed form", "newton": "Newton", "scoring": "scoring", "em": "EM"}
+_MOST_ROWS = 100
+
+
+class Fit(Tabular):
+    """Maximum-likelihood estimates with their uncertainty. Made by `Model.fit`; never changes.
+
+    Standard errors come from the observed information. A quantity that is held on the boundary or
+    is not identified has the error NaN. The others keep theirs, computed with the boundary fixed.
+    """
+
+    def __init__(self, model: "Model", maxima: Sequence[Maximum]) -> None:
+        self._model, self._assembly, self._maxima = model, model._assembly, tuple(maxima)
+        self._point = np.concatenate([maximum.point for maximum in maxima])
+        self._names = [symbol.name for symbol in self._assembly.parameters]
+
+    @cached_property
+    def _spreads(self) -> list[Spread]:
+        return [Spread.of(maximum) for maximum in self._maxima]
+
+    @cached_property
+    def _symbols(self) -> list[Assessment]:
+        return [*map(assess_symbols, self._maxima, self._spreads)]
+
+    @cached_property
+    def _cells(self) -> list[Assessment]:
+        pairs = zip(self._assembly.parts, self._spreads, strict=True)
+        return [spread.assess(part.spec.measurement_function) for part, spread in pairs]
+
+    def _by_symbol(self, field: str) -> pd.Series:
+        values = np.concatenate([getattr(found, field) for found in self._symbols])
+        return pd.Series(values, list(self._assembly.symbols))
+
+    def _by_cell(self, values: Sequence[Array], name: str) -> pd.Series:
+        assembly = self._assembly
+        return pd.Series(assembly.on_cells(np.concatenate(values)), assembly.cell_index, name=name)
+
+    @property
+    def model(self) -> "Model":
+        """The model that was fitted."""
+        return self._model
+
+    @property
+    def method(self) -> str:
+        """The road taken: "closed_form", "newton", "scoring" or "em"; joined by + if strata differ."""
+        return "+".join(dict.fromkeys(maximum.method for maximum in self._maxima))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimates meet the first- and second-order conditions for a maximum."""
+        return all(maximum.geometry.is_maximum for maximum in self._maxima)
+
+    @property
+    def n_iterations(self) -> int:
+        """The steps taken from the start that led to this maximum."""
+        return max(len(maximum.path) for maximum in self._maxima) - 1
+
+    @property
+    def boundary(self) -> tuple[str, ...]:
+        """The names of the quantities that the edge of the parameter space holds in place."""
+        return tuple(n for ns in map(boundary_names, self._maxima, self._symbols) for n in ns)
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        """The parameters that this model, or this sample, does not determine."""
+        flags = self._by_symbol("unidentified")[self._names]
+        return tuple(flags.index[flags.to_numpy(bool)])
+
+    @property
+    def loglik(self) -> float:
+        """The sum of count * log(class probability), mechanism included."""
+        return sum(maximum.loglik for maximum in self._maxima) + self._ignored_loglik
+
+    @cached_property
+    def _ignored_loglik(self) -> float:
+        return self._assembly.ignored_loglik(self._point)
+
+    @property
+    def ignorable_loglik(self) -> float:
+        """The measurement factor alone: the sum of count * log(total probability of its cells)."""
+        return sum(self._assembly.ignorable_logliks(self._point))
+
+    @property
+    def params(self) -> pd.Series:
+        """The free parameters, by name."""
+        return pd.Series(self._point.copy(), self._names, name="estimate")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard error of each free parameter."""
+        return self._by_symbol("errors")[self._names].rename("std_error")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance matrix of the free parameters."""
+        matrix = scipy.linalg.block_diag(*(s.curved @ s.curved.T for s in self._spreads))
+        without = self.std_errors.isna().to_numpy()
+        matrix[without], matrix[:, without] = np.nan, np.nan
+        return pd.DataFrame(matrix, self._names, self._names)
+
+    @property
+    def probabilities(self) -> pd.Series:
+        """The cell probabilities, indexed by strata and then variables."""
+        values = [np.where(np.abs(c.values) < 1e-14, 0, c.values) for c in self._cells]
+        return self._by_cell(values, "probability")
+
+    @property
+    def probability_errors(self) -> pd.Series:
+        """The standard error of each cell probability."""
+        return self._by_cell([cells.errors for cells in self._cells], "std_error")
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald intervals for the free parameters. They mislead near the boundary."""
+        reach = normal_quantile(level) * self.std_errors
+        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """One row per free parameter: estimate, standard error, interval and flag."""
+        flags = pd.Series([self._flag(name) for name in self._names], self._names, str, "flag")
+        return pd.concat([self.params, self.std_errors, self.conf_int(level), flags], axis=1)
+
+    @cached_property
+    def _flagged(self) -> dict[str, set[str]]:
+        return {"boundary": set(self.boundary), "unidentified": set(self.unidentified)}
+
+    def _flag(self, name: str) -> str:
+        return ", ".join(flag for flag, names in self._flagged.items() if name in names)
+
+    @cached_property
+    def _joint_spread(self) -> Spread:
+        return Spread.joined(self._spreads)
+
+    def estimate(self, expression: Any) -> Estimate:
+        """Any SymPy function of the parameters, or one's name, with its delta-method error.
+
+        Symbols are matched by name. `model.probability(...)` gives the expression for an event.
+        """
+        estimate, category = self._estimate(expression)
+        if category is not None:
+            warn(f"{expression}: {estimate.note}", category)
+        return estimate
+
+    def _estimate(self, expression: Any) -> tuple[Estimate, type[SymcatWarning] | None]:
+        found = self._joint_spread.assess(self._assembly.function(expression))
+        value, error = float(found.values[0]), float(found.errors[0])
+        used = {symbol.name for symbol in self._assembly.expression(expression).free_symbols}
+        if not self.converged:
+            return Estimate(value, np.nan, "The fit did not converge."), ConvergenceWarning
+        if found.unidentified[0] and not (len(used) == 1 and used <= self._only_on_boundary):
+            note = "It is not identified: other values fit as well. See model.identifiability()."
+            return Estimate(value, np.nan, note), IdentifiabilityWarning
+        if not np.isfinite(value + error):
+            note = "It is on the boundary, where it has no standard error."
+            return Estimate(value, np.nan, note), BoundaryWarning
+        if held := sorted(used & set(self.boundary)):
+            note = f"The error treats {listing(held)}, on the boundary, as known."
+            return Estimate(value, error, note), BoundaryWarning
+        return Estimate(value, error), None
+
+    @property
+    def _only_on_boundary(self) -> set[str]:
+        return self._flagged["boundary"] - self._flagged["unidentified"]
+
+    @property
+    def trace(self) -> pd.DataFrame:
+        """The parameters and the log-likelihood at each iteration; row 0 is the start."""
+        return history.trace(self._maxima, self._names, self._ignored_loglik)
+
+    def e_step(self, iteration: int = -1) -> pd.DataFrame:
+        """The units of each pattern shared among the cells, at the parameters of an iteration.
+
+        By default that is the last iteration, and the row sums are the completed table.
+        """
+        return history.e_step(self._assembly, self._maxima, iteration)
+
+    def compare(self, other: "Fit") -> LikelihoodRatioTest:
+        """The likelihood-ratio test between this fit and another of the same table.
+
+        Either may be the smaller model. Models that are not nested are refused.
+        """
+        return likelihood_ratio_test(self, other)
+
+    def bootstrap(self, replicates: int = 1000, seed: int | None = None) -> Bootstrap:
+        """Refit the model to tables drawn with replacement from the units of each stratum."""
+        return bootstrap(self, replicates, seed)
+
+    def _problems(self) -> list[tuple[str, type[SymcatWarning]]]:
+        problems: list[tuple[str, type[SymcatWarning]]] = []
+        if not self.converged:
+            message = (
+                "The fit did not converge: these values do not meet the conditions for a maximum, "
+                "and have no standard errors. Try another method, or a larger max_iterations."
+            )
+            problems.append((message, ConvergenceWarning))
+        if self.boundary:
+            message = (
+                f"The maximum is on the boundary at {listing(self.boundary)}. No standard error is "
+                "given there, and the other errors treat the boundary as known; compare them with "
+                "fit.bootstrap()."
+            )
+            problems.append((message, BoundaryWarning))
+        if self.unidentified:
+            message = (
+                f"Not identified: {listing(self.unidentified)}. The values shown belong to a "
+                "maximum but are not estimates to report, and have no standard errors. See "
+                "model.identifiability(), look for empty cells, or restrict the model."
+            )
+            problems.append((message, IdentifiabilityWarning))
+        return problems
+
+    def _blocks(self) -> list[Block]:
+        road = " and ".join(METHOD_NAMES[method] for method in self.method.split("+"))
+        blocks: list[Block] = [
+            Heading(self._assembly.title),
+            Paragraph(f"Fitted by {road}. Log-likelihood {number(self.loglik, 3)}."),
+            self._cell_grid(),
+        ]
+        cells = {value for part in self._assembly.parts for value in part.spec.measurement.values}
+        others = [
+            part.renaming[symbol].name
+            for part in self._assembly.parts
+            for symbol in part.spec.parameters
+            if symbol not in cells or not symbol.name.startswith("theta")
+        ][:_MOST_ROWS]
+        if others:
+            params, errors = self.params, self.std_errors
+            rows = [[n, number(params[n]), number(errors[n]), self._flag(n)] for n in others]
+            blocks.append(_grid(["parameter", "estimate", "std error", ""], rows, 1))
+        if max(len(self._assembly.cell_index), len(others) + 1) > _MOST_ROWS:
+            blocks.append(Paragraph("Long tables are cut; see probabilities and summary()."))
+        if self._assembly.ignores_mechanism:
+            blocks.append(Paragraph("The table is large, so the mechanism is not estimated."))
+        return blocks + [Paragraph(message) for message, _ in self._problems()]
+
+    def _cell_grid(self) -> Grid:
+        flags = [np.where(c.unidentified, 2, c.pinned) for c in self._cells]
+        labels = self._assembly.cell_index.to_frame().astype(str).to_numpy().tolist()
+        columns = (self.probabilities, self.probability_errors, self._by_cell(flags, ""))
+        rows = [
+            [*cell, number(value), number(error), ("", "boundary", "unidentified")[int(flag)]]
+            for cell, value, error, flag in zip(labels, *columns, strict=True)
+        ]
+        names = [str(name) for name in self._assembly.cell_index.names]
+        return _grid([*names, "probability", "std error", ""], rows[:_MOST_ROWS], len(names))
+
+
+def _grid(header: list[str], rows: list[list[str]], labels: int) -> Grid:
+    """A grid whose last column, of flags, is left out when it is empty."""
+    end = None if any(row[-1] for row in rows) else -1
+    return Grid(header[:end], [row[:end] for row in rows], labels)

@@ -1,0 +1,122 @@
+"""The whole analysis of one model, as text or as JSON: what `symcat fit` prints."""
+
+import contextlib
+import math
+from typing import TYPE_CHECKING, Any
+
+from symcat.errors import TooLargeError
+from symcat.markup import Block, Heading, Paragraph, Tabular
+from symcat.results.identifiability import Identifiability
+
+if TYPE_CHECKING:
+    from symcat.model import Model
+
+_MOST_TO_CROSS_CHECK = 800  # parameters in one stratum; beyond this Newton takes minutes
+
+
+class Report(Tabular):
+    def __init__(self, model: "Model") -> None:
+        self.model, self.fit, self.closed_form = model, model.fit(), model.closed_form()
+        self.identifiability: Identifiability | None = None
+        with contextlib.suppress(TooLargeError):
+            self.identifiability = model.identifiability()
+        size = max(len(part.parameters) for part in model._assembly.parts)
+        self.check = model.cross_check() if size <= _MOST_TO_CROSS_CHECK else None
+
+    @property
+    def warnings(self) -> list[str]:
+        disagreements = self.check.problems if self.check is not None else ()
+        return [message for message, _ in self.fit._problems()] + [
+            f"The roads disagree: {problem}." for problem in disagreements
+        ]
+
+    @property
+    def is_confirmed(self) -> bool:
+        return self.fit.converged and (self.check is None or self.check.agree)
+
+    def _blocks(self) -> list[Block]:
+        assembly = self.model._assembly
+        counts: list[Block] = [
+            Heading("Identifiability"),
+            Paragraph(
+                f"{assembly.n_parameters} parameters and {assembly.data_df} degrees of freedom; "
+                "too many for an exact rank."
+            ),
+        ]
+        unchecked: list[Block] = [Paragraph("The model is too large to be cross-checked here.")]
+        return [
+            *self.model.table._blocks(),
+            *(counts if self.identifiability is None else self.identifiability._blocks()),
+            *self.closed_form._blocks(),
+            *self.fit._blocks(),
+            *(unchecked if self.check is None else self.check._blocks()),
+        ]
+
+    def as_json(self) -> dict[str, Any]:
+        """Plain data, with null for a number that does not exist."""
+        table, assembly, fit, form = (
+            self.model.table,
+            self.model._assembly,
+            self.fit,
+            self.closed_form,
+        )
+        cells = fit.probabilities.index.to_frame().to_dict("records")
+        report = {
+            "table": {
+                "n": table.n,
+                "variables": table.variables,
+                "strata": table.strata,
+                "levels": table.levels,
+                "notes": table._tally.notes,
+            },
+            "measurement": repr(assembly.measurement),
+            "mechanism": repr(assembly.mechanism),
+            "identifiability": {
+                "n_parameters": assembly.n_parameters,
+                "data_df": assembly.data_df,
+                "rank": (self.identifiability or assembly).rank,
+                "unidentified": self.identifiability and self.identifiability.unidentified,
+            },
+            "closed_form": {
+                "found": form.found,
+                "admissible": form.admissible,
+                "formulas": {x.name: str(value) for x, value in form.formulas.items()},
+                "free": [x.name for x in form.free],
+                "conditions": [str(condition) for condition in form.conditions],
+            },
+            "fit": {
+                "method": fit.method,
+                "converged": fit.converged,
+                "loglik": fit.loglik,
+                "ignorable_loglik": fit.ignorable_loglik,
+                "boundary": fit.boundary,
+                "unidentified": fit.unidentified,
+                "params": fit.params.to_dict(),
+                "std_errors": fit.std_errors.to_dict(),
+                "probabilities": [
+                    {"cell": cell, "probability": value, "std_error": error}
+                    for cell, value, error in zip(
+                        cells, fit.probabilities, fit.probability_errors, strict=True
+                    )
+                ],
+            },
+            "cross_check": None,
+            "warnings": self.warnings,
+        }
+        if self.check is not None:
+            report["cross_check"] = {
+                "agree": self.check.agree,
+                "problems": self.check.problems,
+                "roads": self.check.table.to_dict(),
+            }
+        return dict(_plain(report))
+
+
+def _plain(item: Any) -> Any:
+    if isinstance(item, dict):
+        return {str(key): _plain(value) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return [_plain(value) for value in item]
+    if isinstance(item, float):
+        return item if math.isfinite(item) else None
+    return item if item is None or isinstance(item, int | str) else str(item)

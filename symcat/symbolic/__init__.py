@@ -1,0 +1,1 @@
+"""Likelihoods, closed forms and identifiability in SymPy, and their translation to numpy."""

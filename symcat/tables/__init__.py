@@ -1,0 +1,1 @@
+"""Variables, strata, observed classes and their counts."""

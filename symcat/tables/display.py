@@ -1,0 +1,125 @@
+"""A tally as a data frame, and as the grid with supplemental margins."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from symcat.markup import Block, Grid, Heading, Paragraph
+from symcat.tables.reshape import stratum_variables
+from symcat.tables.tally import Tally, Variable
+
+_MOST_ROWS, _MOST_COLUMNS, _MOST_STRATA = 60, 14, 12
+
+
+def to_frame(tally: Tally) -> pd.DataFrame:
+    """One row per observed class. Columns are ordered Categoricals, so level order survives."""
+    columns: dict[str, Any] = {}
+    for variable, codes in stratum_variables(tally):
+        columns[variable.name] = _categorical(variable, codes[tally.stratum])
+    for variable, codes in zip(tally.variables, tally.codes.T, strict=True):
+        columns[variable.name] = _categorical(variable, codes)
+    count = unused_name("count", columns)
+    whole = not tally.is_symbolic and np.all(tally.counts % 1 == 0) and tally.counts.sum() < 2**53
+    frame = pd.DataFrame({**columns, count: tally.counts.astype(int if whole else object)})
+    if tally.irregular:
+        sets = [_cell_labels(tally, entry.cells) for entry in tally.irregular]
+        units = [entry.units for entry in tally.irregular]
+        extra = pd.DataFrame({count: units, unused_name("cells", columns): sets})
+        frame = pd.concat([frame, extra], ignore_index=True)
+    return frame.infer_objects()
+
+
+def unused_name(name: str, taken: Any) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _categorical(variable: Variable, codes: Any) -> pd.Categorical:
+    labels = [variable.label(code) for code in range(len(variable.answers))]
+    del labels[variable.missing]
+    shifted = np.where(codes == variable.missing, -1, codes - (codes > variable.missing))
+    return pd.Categorical.from_codes(shifted, labels, ordered=True)
+
+
+def _cell_labels(tally: Tally, cells: tuple[int, ...]) -> tuple[tuple[Any, ...], ...]:
+    return tuple(
+        tuple(v.levels[i] for v, i in zip(tally.variables, tally.grid.position(cell), strict=True))
+        for cell in cells
+    )
+
+
+def count_text(count: Any) -> str:
+    if not isinstance(count, float | int):
+        return str(count)
+    return str(int(count)) if count == int(count) else f"{count:.6g}"
+
+
+def blocks(tally: Tally, total: Any) -> list[Block]:
+    """The table as it is shown: a grid for each stratum, then what there is to know about it."""
+    shape = " x ".join(f"{v.name} ({len(v.levels)})" for v in tally.variables)
+    size = "symbolic counts" if tally.is_symbolic else f"{count_text(total)} units"
+    shown: list[Block] = [Paragraph(f"{shape}, {size}")]
+    for stratum in range(min(len(tally.stratum_labels), _MOST_STRATA)):
+        if tally.strata:
+            shown.append(Heading(tally.stratum_name(stratum)))
+        shown += _stratum(tally.rows(tally.stratum == stratum))
+    if len(tally.stratum_labels) > _MOST_STRATA:
+        shown.append(Paragraph(f"to_frame() lists all {len(tally.stratum_labels)} strata."))
+    for _, cells, units in tally.irregular:
+        names = " or ".join(f"({', '.join(map(str, c))})" for c in _cell_labels(tally, cells))
+        shown.append(Paragraph(f"{count_text(units)} more in {names}"))
+    if tally.impossible:
+        shown.append(Paragraph("A dash is a structural zero: a cell that cannot occur."))
+    return shown + [Paragraph(note) for note in tally.notes]
+
+
+def _answer(variable: Variable, code: int) -> str:
+    if code != variable.missing:
+        return str(variable.label(code))
+    taken = any(str(level).casefold() == "missing" for level in variable.levels)
+    return "(no value)" if taken else "Missing"
+
+
+def _stratum(tally: Tally) -> list[Block]:
+    *down, across = tally.variables
+    n_rows = np.prod([len(variable.answers) for variable in down], dtype=float)
+    if n_rows > _MOST_ROWS or len(across.answers) > _MOST_COLUMNS:
+        return _largest_classes(tally)
+    counts = dict(zip(map(tuple, tally.codes.tolist()), tally.counts, strict=True))
+    rows = []
+    for codes in itertools.product(*(_missing_last(variable) for variable in down)):
+        labels = [_answer(variable, code) for variable, code in zip(down, codes, strict=True)]
+        keys = [(*codes, code) for code in _missing_last(across)]
+        cells = [count_text(counts.get(key, 0)) if tally.cells_of(key) else "-" for key in keys]
+        rows.append([*(labels or [""]), *cells])
+    corner = [variable.name for variable in down] or [""]
+    corner[-1] = f"{corner[-1]} \\ {across.name}" if down else across.name
+    header = [*corner, *(_answer(across, code) for code in _missing_last(across))]
+    return [Grid(header, rows, len(corner))]
+
+
+def _missing_last(variable: Variable) -> list[int]:
+    return sorted(range(len(variable.answers)), key=lambda code: code == variable.missing)
+
+
+def _largest_classes(tally: Tally, most: int = 15) -> list[Block]:
+    order = np.arange(len(tally.counts))
+    if not tally.is_symbolic:
+        order = np.argsort(-tally.counts, kind="stable")
+    rows = [
+        [*map(_answer, tally.variables, tally.codes[row]), count_text(tally.counts[row])]
+        for row in order[:most]
+    ]
+    header = [*(variable.name for variable in tally.variables), "count"]
+    note = f"The largest {len(rows)} of {len(order):,} observed classes; to_frame() lists them all."
+    return [Grid(header, rows, len(tally.variables)), Paragraph(note)]
+
+
+def pattern_name(tally: Tally, pattern: tuple[int, ...] | None) -> str:
+    if pattern is None:
+        return "coarsened"
+    absent = [v.name for v, missing in zip(tally.variables, pattern, strict=True) if missing]
+    return f"{', '.join(absent)} missing" if absent else "complete"

@@ -1,0 +1,114 @@
+"""The shape of one stratum: its cells and observed classes, without labels or counts.
+
+Cells are numbered row by row. A pattern has a 1 for each missing variable, and its number r is
+that tuple read in binary, which for two variables is the r of Zhou, Little and Kalbfleisch (2010).
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import sympy as sp
+
+Pattern = tuple[int, ...]
+
+
+class ObservedClass(NamedTuple):
+    """What was recorded for a unit: the set of cells that it may belong to."""
+
+    pattern: Pattern | None  # None when the set does not come from ordinary missing values
+    cells: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class CellGrid:
+    """The cells of the full table."""
+
+    sizes: tuple[int, ...]
+    impossible: frozenset[int] = frozenset()
+
+    @cached_property
+    def cells(self) -> tuple[int, ...]:
+        """The cells that are not structural zeros."""
+        return tuple(cell for cell in range(math.prod(self.sizes)) if cell not in self.impossible)
+
+    @property
+    def complete(self) -> Pattern:
+        return (0,) * len(self.sizes)
+
+    def position(self, cell: int) -> tuple[int, ...]:
+        """The level of each variable in a cell, counted from 0."""
+        levels = []
+        for size in reversed(self.sizes):
+            cell, level = divmod(cell, size)
+            levels.append(level)
+        return tuple(reversed(levels))
+
+    def product(self, choices: Sequence[Iterable[int]]) -> tuple[int, ...]:
+        """The possible cells in which each variable takes one of its choices."""
+        cells = [0]
+        for size, levels in zip(self.sizes, choices, strict=True):
+            cells = [cell * size + level for cell in cells for level in levels]
+        return tuple(cell for cell in cells if cell not in self.impossible)
+
+    def classes(self, pattern: Pattern) -> list[ObservedClass]:
+        """Every class of a pattern."""
+        answers = [
+            [range(size)] if missing else [(level,) for level in range(size)]
+            for size, missing in zip(self.sizes, pattern, strict=True)
+        ]
+        sets = (self.product(choices) for choices in itertools.product(*answers))
+        return [ObservedClass(pattern, cells) for cells in sets if cells]
+
+    def subscript(self, cell: int, summed: Pattern | None = None) -> str:
+        """A textbook subscript such as 12, or 1+ where the second variable is summed over."""
+        marks = [
+            "+" if missing else str(level + 1)
+            for level, missing in zip(self.position(cell), summed or self.complete, strict=True)
+        ]
+        return ("," if max(self.sizes) > 9 else "").join(marks)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The classes that a model gives a probability in one stratum, the empty ones included."""
+
+    grid: CellGrid
+    classes: tuple[ObservedClass, ...]
+
+    @cached_property
+    def patterns(self) -> tuple[Pattern, ...]:
+        return tuple(dict.fromkeys(c.pattern for c in self.classes if c.pattern is not None))
+
+    @property
+    def is_coarsened(self) -> bool:
+        return any(observed.pattern is None for observed in self.classes)
+
+    @cached_property
+    def tags(self) -> tuple[tuple[str, str], ...]:
+        """The pattern mark and subscript of each class; coarsened classes are c, 1, c, 2, ..."""
+        coarse = itertools.count(1)
+        return tuple(
+            ("c", str(next(coarse)))
+            if pattern is None
+            else (str(pattern_number(pattern)), self.grid.subscript(cells[0], pattern))
+            for pattern, cells in self.classes
+        )
+
+    @cached_property
+    def count_symbols(self) -> tuple[sp.Symbol, ...]:
+        return tuple(sp.Symbol(f"n_({mark}),{subscript}") for mark, subscript in self.tags)
+
+
+def pattern_number(pattern: Pattern) -> int:
+    return int("".join(map(str, pattern)), 2)
+
+
+def in_stratum(symbol: sp.Symbol, stratum: int) -> sp.Symbol:
+    """A symbol's copy for one stratum (from 0): theta_11 becomes theta_11|2 in the second."""
+    stem, caret, superscript = symbol.name.partition("^")
+    joint = "|" if "_" in stem else "_|"
+    return sp.Symbol(f"{stem}{joint}{stratum + 1}{caret}{superscript}", **symbol.assumptions0)

@@ -1,0 +1,108 @@
+"""Tallies made from other tallies: fewer variables, other strata, the monotone part."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from symcat.errors import DataError
+from symcat.tables.tally import CellSet, Tally, Variable, group_rows
+
+
+def stratum_variables(tally: Tally) -> list[tuple[Variable, NDArray[Any]]]:
+    """Each stratifying column as a variable, with its code in every stratum."""
+    columns = []
+    for name, labels in zip(tally.strata, zip(*tally.stratum_labels, strict=True), strict=True):
+        levels = tuple(dict.fromkeys(labels))
+        columns.append((Variable(name, levels), np.array([levels.index(x) for x in labels])))
+    return columns
+
+
+def stratify(
+    columns: Sequence[tuple[Variable, NDArray[Any]]], n_rows: int
+) -> tuple[NDArray[Any], tuple[tuple[Hashable, ...], ...]]:
+    """The stratum of each row, and the labels of the strata that occur."""
+    if not columns:
+        return np.zeros(n_rows, int), ((),)
+    stratum, example = group_rows([codes for _, codes in columns])
+    return stratum, tuple(tuple(v.levels[codes[row]] for v, codes in columns) for row in example)
+
+
+def select(tally: Tally, names: Sequence[str], strata: Sequence[str] | None) -> Tally:
+    """Sum over every column that is not named. Columns may change between the two roles."""
+    if strata is None:
+        strata = [name for name in tally.strata if name not in names]
+    columns = {v.name: (v, tally.codes[:, axis]) for axis, v in enumerate(tally.variables)}
+    columns |= {v.name: (v, codes[tally.stratum]) for v, codes in stratum_variables(tally)}
+    chosen = [*names, *strata]
+    if not names or len(set(chosen)) < len(chosen) or not set(chosen) <= set(columns):
+        raise DataError(
+            f"Cannot select variables {list(names)} with strata {list(strata)}. Name at least one "
+            f"variable, and each column once, from {list(columns)}."
+        )
+    if tally.irregular and strata:
+        raise DataError("A table with arbitrary sets of cells cannot be split into strata.")
+    for name in strata:
+        variable, codes = columns[name]
+        if np.any((codes >= variable.missing) & (tally.counts != 0)):
+            raise DataError(f"{name!r} has missing values, so it cannot be a stratum.")
+    known = np.ones(len(tally.counts), dtype=bool)
+    for name in strata:
+        known &= columns[name][1] < columns[name][0].missing
+    stratum, labels = stratify([(columns[s][0], columns[s][1][known]) for s in strata], known.sum())
+    selected = Tally(
+        variables=tuple(columns[name][0] for name in names),
+        codes=np.column_stack([columns[name][1][known] for name in names]),
+        counts=tally.counts[known],
+        stratum=stratum,
+        strata=tuple(strata),
+        stratum_labels=labels,
+        notes=tally.notes,
+    )
+    if tally.impossible:
+        possible = _project(tally, selected, tally.grid.cells)
+        selected = replace(selected, impossible=frozenset(selected.grid.cells) - set(possible))
+    return selected.with_sets(
+        CellSet(0, _project(tally, selected, entry.cells), entry.units) for entry in tally.irregular
+    )
+
+
+def _project(source: Tally, target: Tally, cells: Sequence[int]) -> tuple[int, ...]:
+    """The cells of `target` that these cells of `source` fall in."""
+    names = [variable.name for variable in source.variables]
+    image: set[int] = set()
+    for cell in cells:
+        level = dict(zip(names, source.grid.position(cell), strict=True))
+        image.update(target.cells_of([level.get(v.name, v.missing) for v in target.variables]))
+    return tuple(sorted(image))
+
+
+def matching_strata(tally: Tally, wanted: Mapping[str, Hashable]) -> list[int]:
+    """The strata that have the given labels."""
+    columns = {variable.name: (variable, codes) for variable, codes in stratum_variables(tally)}
+    keep = np.ones(len(tally.stratum_labels), dtype=bool)
+    for name, label in wanted.items():
+        if name not in columns:
+            raise DataError(f"{name!r} is not a stratum of this table, which has {tally.strata}.")
+        variable, codes = columns[name]
+        keep &= codes == variable.index(label)
+    if not keep.any():
+        raise DataError(f"No stratum has {dict(wanted)}.")
+    return [int(stratum) for stratum in np.flatnonzero(keep)]
+
+
+def where(tally: Tally, wanted: Mapping[str, Hashable]) -> Tally:
+    """The strata with the given labels; the columns that are now constant are dropped."""
+    kept = tally.rows(np.isin(tally.stratum, matching_strata(tally, wanted)))
+    rest = [name for name in tally.strata if name not in wanted]
+    return select(kept, [variable.name for variable in tally.variables], rest)
+
+
+def monotone_part(tally: Tally) -> Tally:
+    """Forget every answer that follows a missing one."""
+    if tally.irregular or np.any(tally.codes > np.array(tally.grid.sizes)):
+        raise DataError("A table with coarsened answers has no monotone part.")
+    forgotten = np.logical_or.accumulate(tally.missing, axis=1)
+    return replace(tally, codes=np.where(forgotten, tally.grid.sizes, tally.codes)).merged()

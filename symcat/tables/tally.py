@@ -1,0 +1,182 @@
+"""The arrays behind a table.
+
+Each row has a stratum, one answer code per variable, and a count. With L levels, codes 0 to L - 1
+are the levels, L is missing, and higher codes are the variable's coarsened answers. A class that
+no such row can describe (the diagonal, say) is kept apart as an explicit set of cells.
+"""
+
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from symcat.errors import DataError, TooLargeError
+from symcat.tables.layout import CellGrid, ObservedClass
+
+MAX_CELLS = 10_000_000
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A name, its levels in order, and the sets of levels that were given as answers."""
+
+    name: str
+    levels: tuple[Hashable, ...]
+    coarse: tuple[tuple[int, ...], ...] = ()
+
+    @property
+    def missing(self) -> int:
+        """The code of a missing value."""
+        return len(self.levels)
+
+    @cached_property
+    def answers(self) -> tuple[tuple[int, ...], ...]:
+        """The levels that each code allows."""
+        every = tuple(range(len(self.levels)))
+        return (*((level,) for level in every), every, *self.coarse)
+
+    def label(self, code: int) -> Hashable:
+        """How an answer is written: its level, None, or levels joined by a bar."""
+        if code <= self.missing:
+            return None if code == self.missing else self.levels[code]
+        return "|".join(str(self.levels[level]) for level in self.answers[code])
+
+    def index(self, level: Hashable) -> int:
+        """The position of a level, given as itself or as its text."""
+        for position, known in enumerate(self.levels):
+            if known == level or str(known) == str(level):
+                return position
+        raise DataError(f"{level!r} is not a level of {self.name!r}, which has {self.levels}.")
+
+
+class CellSet(NamedTuple):
+    """A count of units known only to lie in some set of cells."""
+
+    stratum: int
+    cells: tuple[int, ...]
+    units: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """Counts by stratum and answer. `counts` holds floats, or SymPy expressions if symbolic."""
+
+    variables: tuple[Variable, ...]
+    codes: NDArray[Any]  # (row, variable)
+    counts: NDArray[Any]
+    stratum: NDArray[Any]
+    strata: tuple[str, ...] = ()
+    stratum_labels: tuple[tuple[Hashable, ...], ...] = ((),)
+    irregular: tuple[CellSet, ...] = ()
+    impossible: frozenset[int] = frozenset()
+    notes: tuple[str, ...] = field(default=())
+
+    @cached_property
+    def grid(self) -> CellGrid:
+        return CellGrid(tuple(len(variable.levels) for variable in self.variables), self.impossible)
+
+    @property
+    def is_symbolic(self) -> bool:
+        return bool(self.counts.dtype == object)
+
+    @property
+    def missing(self) -> NDArray[np.bool_]:
+        """Which answers are missing, by row and variable."""
+        return np.asarray(self.codes == np.array(self.grid.sizes))
+
+    def merged(self) -> "Tally":
+        """The same tally with repeated rows added up, sorted by stratum and answer."""
+        group, first = group_rows([self.stratum, *self.codes.T])
+        if self.is_symbolic:
+            counts = np.zeros(len(first), dtype=object)
+            np.add.at(counts, group, self.counts)
+        else:
+            counts = np.bincount(group, self.counts, len(first))
+        return replace(self, codes=self.codes[first], stratum=self.stratum[first], counts=counts)
+
+    def rows(self, keep: NDArray[Any]) -> "Tally":
+        return replace(
+            self, codes=self.codes[keep], stratum=self.stratum[keep], counts=self.counts[keep]
+        )
+
+    def cells_of(self, codes: Sequence[int]) -> tuple[int, ...]:
+        """The possible cells that a row of answers allows."""
+        return self.grid.product([v.answers[c] for v, c in zip(self.variables, codes, strict=True)])
+
+    def classes(self, stratum: int) -> dict[ObservedClass, Any]:
+        """The classes of one stratum that hold units, with their counts."""
+        found: dict[ObservedClass, Any] = {}
+        rows = (self.stratum == stratum) & (self.counts != 0)
+        sizes = self.grid.sizes
+        for codes, count in zip(self.codes[rows].tolist(), self.counts[rows], strict=True):
+            excess = [code - size for code, size in zip(codes, sizes, strict=True)]
+            pattern = None if max(excess) > 0 else tuple(int(e == 0) for e in excess)
+            observed = ObservedClass(pattern, self.cells_of(codes))
+            found[observed] = found.get(observed, 0) + count
+        for where, cells, count in self.irregular:
+            if where == stratum and count != 0:
+                observed = ObservedClass(None, tuple(c for c in cells if c not in self.impossible))
+                found[observed] = found.get(observed, 0) + count
+        return found
+
+    def with_sets(self, sets: Iterable[CellSet]) -> "Tally":
+        """Add sets of cells, as rows of answers wherever a row can describe them."""
+        variables, irregular = list(self.variables), list(self.irregular)
+        codes, counts, strata = [], [], []
+        for entry in sets:
+            positions = [self.grid.position(cell) for cell in entry.cells]
+            choices = [tuple(sorted(set(levels))) for levels in zip(*positions, strict=True)]
+            if math.prod(map(len, choices)) != len(entry.cells):
+                irregular.append(entry)
+                continue
+            for axis, levels in enumerate(choices):
+                if levels not in variables[axis].answers:
+                    coarse = (*variables[axis].coarse, levels)
+                    variables[axis] = replace(variables[axis], coarse=coarse)
+            codes.append([v.answers.index(c) for v, c in zip(variables, choices, strict=True)])
+            counts.append(entry.units)
+            strata.append(entry.stratum)
+        return replace(
+            self,
+            variables=tuple(variables),
+            codes=np.vstack([self.codes, np.array(codes, int).reshape(-1, len(variables))]),
+            counts=np.concatenate([self.counts, np.array(counts, self.counts.dtype)]),
+            stratum=np.concatenate([self.stratum, np.array(strata, int)]),
+            irregular=tuple(irregular),
+        ).merged()
+
+    def stratum_name(self, stratum: int) -> str:
+        pairs = zip(self.strata, self.stratum_labels[stratum], strict=True)
+        return ", ".join(f"{name} = {label}" for name, label in pairs)
+
+
+def group_rows(columns: Sequence[NDArray[Any]]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Number the distinct rows of non-negative codes in sorted order; also give one row of each."""
+    key, span = np.zeros(len(columns[0]), dtype=np.int64), 1
+    for column in columns:
+        size = int(column.max(initial=0)) + 1
+        if span * size >= 2**62:
+            key, distinct = pd.factorize(key, sort=True)
+            span = len(distinct)
+        key, span = key * size + column, span * size
+    group, distinct = pd.factorize(key, sort=True)
+    example = np.zeros(len(distinct), dtype=np.intp)
+    example[group] = np.arange(len(key))
+    return group, example
+
+
+def check_size(sizes: dict[str, int], n_strata: int = 1) -> None:
+    """Refuse a table over the limit, before anything of its size is made."""
+    cells = math.prod(sizes.values()) * n_strata
+    if cells > MAX_CELLS:
+        name = max(sizes, key=lambda variable: sizes[variable])
+        raise TooLargeError(
+            f"These {len(sizes)} variables make a table of {cells:,} cells, and the limit is "
+            f"{MAX_CELLS:,}. The largest is {name!r}, with {sizes[name]} levels. "
+            "Choose fewer with variables=, or merge levels."
+        )
