@@ -59,8 +59,9 @@ def escape_latex(text: str) -> str:
 
 def _inline(item: Any, target: str) -> str:
     if isinstance(item, str):
-        escape = {"text": str, "latex": escape_latex}.get(target, escape_html)
-        return escape(item)
+        if target == "text":
+            return item
+        return escape_latex(item) if target == "latex" else escape_html(item)
     math = Math.of(item)
     if target == "html":
         return escape_html(math.text)

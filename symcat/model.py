@@ -91,7 +91,7 @@ class Model(Typeset):
 
     @property
     def symbols(self) -> dict[str, sp.Symbol]:
-        """Every symbol by name: the parameters, named quantities such as theta_22, and the counts."""
+        """Every symbol by name: parameters, named quantities such as theta_22, and counts."""
         return self._assembly.symbols | {symbol.name: symbol for symbol in self.counts}
 
     @property
@@ -184,8 +184,8 @@ class Model(Typeset):
     def reduced(self) -> "Model":
         """The model whose ignorable likelihood is the block-monotone reduced likelihood.
 
-        Each unit's answers are kept up to its first missing one. What remains is monotone and, under
-        BCMAR, missing at random, so no mechanism has to be specified.
+        Each unit's answers are kept up to its first missing one. What remains is monotone and,
+        under BCMAR, missing at random, so no mechanism has to be specified.
         """
         if not isinstance(self._mechanism, BCMAR):
             raise ModelError(
@@ -257,8 +257,8 @@ class Model(Typeset):
         )
         if not check.agree:
             warn(
-                f"The roads disagree: {'; '.join(check.problems)}. Inspect the check's table before "
-                "you trust either.",
+                f"The roads disagree: {'; '.join(check.problems)}. Inspect the check's table "
+                "before you trust either.",
                 ConvergenceWarning,
             )
         return check

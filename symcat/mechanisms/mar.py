@@ -30,7 +30,8 @@ class MAR(IgnorableMechanism):
                 free.append(symbol)
                 for cell in cells:
                     rivals[cell].append(symbol)
-        values, remainders = [], {}
+        values = []
+        remainders: dict[sp.Expr, sp.Symbol] = {}
         for symbol, (pattern, cells) in zip(symbols, layout.classes, strict=True):
             if pattern != layout.grid.complete:
                 values += [symbol] * len(cells)

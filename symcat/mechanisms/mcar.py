@@ -1,6 +1,6 @@
 """Missing completely at random."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -30,7 +30,7 @@ class MCAR(IgnorableMechanism):
         return sp.Integer(len(patterns) - 1)
 
     def _maximum(self, counts: Mapping[ObservedClass, float], saturated: float) -> float:
-        totals: dict[Pattern | None, float] = Counter()
+        totals: dict[Pattern | None, float] = defaultdict(float)
         for observed, count in counts.items():
             totals[observed.pattern] += count
         return best_multinomial_loglik(list(totals.values()))

@@ -135,7 +135,7 @@ def _held(
         return active
     from scipy.optimize import linprog
 
-    singles = np.eye(len(weak), dtype=bool)[weak] if 1 < weak.sum() <= 40 else []
+    singles = [np.arange(len(weak)) == i for i in np.flatnonzero(weak) if 1 < weak.sum() <= 40]
     for trial in (weak, *singles):
         trial = trial & active
         curvatures, directions = axes_of(active & ~trial)

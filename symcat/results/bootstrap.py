@@ -47,7 +47,7 @@ class Bootstrap(Tabular):
 
     @property
     def inadmissible_share(self) -> float | None:
-        """The share of all replicates where the closed form fails; None if there is no single one."""
+        """The share of replicates where the closed form fails; None without a single one."""
         flags = [found.inadmissible for found in self._refits if found.inadmissible is not None]
         return float(np.any(flags, axis=0).mean()) if len(flags) == len(self._refits) else None
 

@@ -68,7 +68,8 @@ class Derivation(Typeset):
 
     def __init__(self, assembly: Assembly) -> None:
         self._assembly = assembly
-        drafts, by_shape = [], {}
+        drafts: list[Draft] = []
+        by_shape: dict[Any, list[Part]] = {}
         for part in assembly.parts:
             by_shape.setdefault((part.engine, part.empty), []).append(part)
         for parts in by_shape.values():
@@ -120,7 +121,9 @@ def _likelihood_steps(assembly: Assembly, parts: Sequence[Part]) -> list[Draft]:
         (sp.Symbol("p" + n.name[1:]), probability.expression)
         for n, probability in zip(spec.count_symbols, model.classes, strict=True)
     ]
-    named = [Paragraph("Here"), limited(list(spec.definitions.items()))] if spec.definitions else []
+    named: list[Block] = []
+    if spec.definitions:
+        named = [Paragraph("where"), limited(list(spec.definitions.items()))]
     factors = list(weights)
     groups = components([model.parameters_of(factor) for factor in factors])
     terms = [

@@ -72,7 +72,7 @@ class Fit(Tabular):
 
     @property
     def method(self) -> str:
-        """The road taken: "closed_form", "newton", "scoring" or "em"; joined by + if strata differ."""
+        """The road taken: "closed_form", "newton", "scoring" or "em"; several are joined by +."""
         return "+".join(dict.fromkeys(maximum.method for maximum in self._maxima))
 
     @property

@@ -20,7 +20,7 @@ _MOST_PARAMETERS = 400
 
 
 class Identifiability(Typeset):
-    """The rank of the Jacobian of the observed-class probabilities. Made by `Model.identifiability`.
+    """The rank of the Jacobian of the class probabilities. Made by `Model.identifiability`.
 
     The rank is computed exactly at a random rational point. It is *generic*: it holds at almost
     every point, and may be lower at special ones. It is *local*: full rank rules out a second
@@ -206,7 +206,8 @@ def _rank_at(part: Part, choice: int, given: Mapping[str, sp.Expr]) -> JacobianR
     for constraint in part.engine.factors.constraints:
         if not at(part.spec.resolve(constraint)).is_nonnegative:
             raise ModelError(
-                f"The point is outside the parameter space: {part.renamed(constraint)} is negative. "
-                "Parameters that are not given take random values, so give all that sum to one."
+                f"The point is outside the parameter space: {part.renamed(constraint)} is "
+                "negative. Parameters that are left out take random values, so give every theta "
+                "or none."
             )
     return JacobianRank(part.engine.factors, point)

@@ -94,7 +94,8 @@ def tidy(expression: sp.Expr) -> sp.Expr:
 
 def powers(expression: sp.Expr) -> tuple[sp.Expr, dict[sp.Expr, sp.Expr]]:
     """A product as its constant and {base: numeric exponent}."""
-    constant, found = sp.S.One, defaultdict(lambda: sp.S.Zero)
+    constant = sp.S.One
+    found: dict[sp.Expr, sp.Expr] = defaultdict(lambda: sp.S.Zero)
     for factor in sp.Mul.make_args(expression):
         if factor.is_number:
             constant *= factor

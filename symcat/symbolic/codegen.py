@@ -128,7 +128,7 @@ def affine_function(expressions: Sequence[sp.Expr], parameters: Sequence[sp.Symb
         offsets.append(float(expression.xreplace(dict.fromkeys(derivatives, sp.S.Zero))))
         rows += [row] * len(derivatives)
         columns += [column[symbol] for symbol in derivatives]
-        slopes += map(float, derivatives.values())
+        slopes += [float(slope) for slope in derivatives.values()]
     shape = (len(expressions), len(parameters))
     return Affine(
         np.array(offsets), compact(sparse.coo_array((slopes, (rows, columns)), shape, float))

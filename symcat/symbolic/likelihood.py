@@ -35,7 +35,7 @@ def hessian_terms(
 ) -> dict[tuple[int, int], sp.Expr]:
     """sum_g m_g (g'' / g - g' g'^T / g^2): the entries on and above the diagonal that are not 0."""
     index = {symbol: number for number, symbol in enumerate(model.spec.parameters)}
-    terms = defaultdict(list)
+    terms: dict[tuple[int, int], list[sp.Expr]] = defaultdict(list)
     for factor in factors:
         slopes = gradient(model.spec.resolve(factor))
         once, twice = quotient(factor, 1), quotient(factor, 2)

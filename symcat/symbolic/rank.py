@@ -108,7 +108,8 @@ class JacobianRank:
 
 def _determinant(rows: list[list[Any]]) -> Any:
     """Expansion by minors of a matrix of polynomials; None once it has cost too much."""
-    minors, work = {(): rows[0][0].ring.one}, 0
+    minors: dict[tuple[int, ...], Any] = {(): rows[0][0].ring.one}
+    work = 0
     for row in sorted(rows, key=lambda row: sum(map(len, row))):
         larger: dict[Any, Any] = {}
         for columns, minor in minors.items():

@@ -238,7 +238,7 @@ class _Search:
         """Solve p_c = n_c / N for every class whose probability still has unknowns."""
         strata = self.spec.class_stratum
         totals = [
-            sp.Add(*(self.counts[c] for c in np.flatnonzero(strata == s)))
+            sp.Add(*(self.counts[c] for c in np.flatnonzero(strata == s).tolist()))
             for s in range(len(self.spec.layouts))
         ]
         unknown = set(self.unknown())
@@ -358,7 +358,7 @@ class _Search:
         return bool(solved)
 
     def trial_values(self) -> Substitution | None:
-        """The steps so far carried out on random counts, with random values where there is choice."""
+        """The steps so far on random counts, with arbitrary values where there is a choice."""
         values = dict(self.trial_counts)
         values |= {symbol: sp.Rational(1, 3 + i) for i, symbol in enumerate(self.absent)}
         for step in self.steps:

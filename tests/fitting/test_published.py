@@ -1,6 +1,7 @@
 """The fits, tests and bootstraps of Zhou, Little and Kalbfleisch (2010)."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import ZHOU, flags_allowed, zhou
 
@@ -44,11 +45,34 @@ def test_likelihood_ratio_tests(name, printed, unit):
     assert full.compare(mar).p_value > 0.4
 
 
-# Tables 10 and 11, except that phi_1^(0) is recomputed: the printed 0.006 is wrong.
-BOOTSTRAP_ERRORS = {
-    "girls": [0.012, 0.010, 0.009, 0.010, 0.0136, 0.023, 0.034, 0.122],
-    "boys": [0.013, 0.009, 0.008, 0.009, 0.0133, 0.025, 0.037, 0.153],
-}
+# Tables 10 and 11 as printed, for the parameters whose printed errors are right.
+PRINTED_ERRORS = pd.DataFrame(
+    {"girls": [0.012, 0.010, 0.009, 0.010, 0.122], "boys": [0.013, 0.009, 0.008, 0.009, 0.153]},
+    index=["theta_11", "theta_12", "theta_21", "phi", "phi_2^(1)"],
+)
+
+
+def papers_em(n, steps=20_000):
+    """The EM of section 3.1 on a stack of 2 x 2 tables with margins; returns phi^(1)."""
+    theta, phi = np.full((len(n), 2, 2), 0.25), np.full((len(n), 2, 1), 0.3)
+    for _ in range(steps):
+        first = n[:, :2, 2:] * theta / theta.sum(axis=2, keepdims=True)
+        second, third = (1 - phi) * theta, phi * theta
+        second *= n[:, 2:, :2] / second.sum(axis=1, keepdims=True)
+        third *= n[:, 2:, 2:] / third.sum(axis=(1, 2), keepdims=True)
+        theta = (n[:, :2, :2] + first + second + third) / n.sum(axis=(1, 2), keepdims=True)
+        phi = third.sum(axis=2, keepdims=True) / (second + third).sum(axis=2, keepdims=True)
+    return phi[:, :, 0]
+
+
+def test_the_bootstrap_of_phi_1_equals_one_run_with_the_papers_own_em():
+    """The printed 0.034 for phi_1^(1) is too small, so it is checked by this second road."""
+    result = zhou("girls").fit().bootstrap(200, seed=5)
+    order = [0, 1, 3, 4, 2, 5, 6, 7, 8]
+    counts = np.ravel(ZHOU["girls"]["table"])[order]
+    drawn = np.random.default_rng(5).multinomial(counts.sum(), counts / counts.sum(), 200)
+    expected = papers_em(drawn[:, np.argsort(order)].reshape(-1, 3, 3)).std(axis=0, ddof=1)
+    np.testing.assert_allclose(result.std_errors[["phi_1^(1)", "phi_2^(1)"]], expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize(("name", "share"), [("girls", 0.218), ("boys", 0.031)])
@@ -60,6 +84,10 @@ def test_bootstrap_errors_and_shares(name, share):
     assert result.inadmissible_share == pytest.approx(share, abs=3 * error)
     assert (result.boundary_share, result.n_dropped) == (result.inadmissible_share, 0)
     # The printed errors come from 1000 samples (2.2% each) and are rounded to 0.001.
-    printed = np.array(BOOTSTRAP_ERRORS[name])
-    print(result.std_errors.round(4).tolist())
-    np.testing.assert_allclose(result.std_errors, printed, rtol=3 * 0.022, atol=0.0005)
+    errors, printed = result.std_errors, PRINTED_ERRORS[name]
+    np.testing.assert_allclose(errors[printed.index], printed, rtol=3 * 0.022, atol=0.0005)
+    # Each phi^(0) is a binomial proportion, which the printed 0.006 and 0.023 do not fit.
+    *rows, _ = np.array(ZHOU[name]["table"])
+    binomial = [np.sqrt(row[2] * row[:2].sum() / row.sum() ** 3) for row in rows]
+    tolerance = 3 / np.sqrt(2 * replicates)
+    np.testing.assert_allclose(errors[["phi_1^(0)", "phi_2^(0)"]], binomial, rtol=tolerance)
