@@ -1,5 +1,8 @@
 """Derive, fit and learn models for categorical data with missing values."""
 
+import importlib as _importlib
+import typing as _typing
+
 from symcat import datasets
 from symcat.errors import (
     BoundaryWarning,
@@ -20,6 +23,9 @@ from symcat.mechanisms.mcar import MCAR
 from symcat.model import Model
 from symcat.tables.table import Table, read_table
 
+if _typing.TYPE_CHECKING:
+    from symcat import course, plots
+
 __version__ = "0.1.0"
 
 __all__ = [
@@ -39,6 +45,15 @@ __all__ = [
     "SymcatWarning",
     "Table",
     "TooLargeError",
+    "course",
     "datasets",
+    "plots",
     "read_table",
 ]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    # These load on first use, since importing matplotlib would double the start-up time.
+    if name in ("course", "plots"):
+        return _importlib.import_module(f"symcat.{name}")
+    raise AttributeError(f"module 'symcat' has no attribute {name!r}")

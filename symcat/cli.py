@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from symcat import __version__, datasets
+from symcat.course import commands as course_commands
 from symcat.errors import DataError, SymcatError, SymcatWarning
 from symcat.mechanisms.bcmar import BCMAR
 from symcat.mechanisms.mar import MAR
@@ -48,6 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--strata", nargs="*", metavar="NAME", help="fully observed groupings")
     fit.add_argument("--mechanism", type=str.lower, choices=_MECHANISMS, default="mar")
     fit.add_argument("--json", action="store_true", help="print the same results as JSON")
+    course_commands.add_to(commands)
     return parser
 
 
@@ -78,7 +80,10 @@ def _fit(arguments: argparse.Namespace) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
-    arguments = _parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    cut = words.index("--") if words[:1] == ["lab"] and "--" in words else len(words)
+    arguments = _parser().parse_args(words[:cut])
+    arguments.passed_on = words[cut + 1 :]
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not crash a legacy console
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

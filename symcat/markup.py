@@ -41,8 +41,10 @@ class Math:
         """The two forms of a SymPy object."""
         if isinstance(item, Math):
             return item
+        if isinstance(item, str):
+            return Math(item, rf"\text{{{escape_latex(item)}}}")
         text = str(item.tolist()) if isinstance(item, sp.MatrixBase) else sp.sstr(item)
-        return Math(text, sp.latex(item))
+        return Math(text, sp.latex(item, mul_symbol=r"\,"))
 
 
 def escape_html(text: str) -> str:
@@ -55,6 +57,16 @@ def escape_html(text: str) -> str:
 def escape_latex(text: str) -> str:
     """Text for LaTeX's text mode."""
     return "".join(_LATEX_ESCAPES.get(character, character) for character in text)
+
+
+def escape_csv(text: str) -> str:
+    """Text that a spreadsheet will not run as a formula: it gets a leading apostrophe."""
+    return f"'{text}" if looks_like_formula(text) else text
+
+
+def looks_like_formula(text: str) -> bool:
+    is_number = re.fullmatch(r"[+-]\d+(\.\d+)?", text)
+    return text.lstrip("'").startswith(tuple("=+-@\t\r")) and not is_number
 
 
 def _inline(item: Any, target: str) -> str:
@@ -116,7 +128,7 @@ class Equations:
                 for line in self.lines
             )
             return text if target == "text" else f"<pre>{escape_html(text)}</pre>"
-        body = " \\\\\n".join(_aligned(line) for line in self.lines)
+        body = " \\\\[3pt]\n".join(_aligned(line) for line in self.lines)
         if target == "latex":
             return f"\\begin{{align*}}\n{body}\n\\end{{align*}}"
         return f"$$\n\\begin{{aligned}}\n{body}\n\\end{{aligned}}\n$$"
@@ -135,7 +147,7 @@ def _broken(item: Any, room: int = 62) -> str:
         return Math.of(item).latex
     text, used = "", 0
     for term in item.as_ordered_terms():
-        latex = sp.latex(term)
+        latex = Math.of(term).latex
         width = max(_printed_width(part) for part in sp.fraction(term)) + 2
         if used and used + width > room:
             text, used = text + " \\\\\n&\\quad", 0

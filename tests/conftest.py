@@ -1,6 +1,11 @@
+import os
+
 import pytest
 from hypothesis import HealthCheck, settings
 from support import ROOT, install, pip
+
+# Notebook kernels inherit this; on a slow machine a progress bar would change their output.
+os.environ["TQDM_DISABLE"] = "1"
 
 settings.register_profile(
     "seeded",

@@ -1,0 +1,59 @@
+"""Where the course's notebooks are, and copying them out for a student."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from symcat.errors import SymcatError
+
+FOLDERS = ("lectures", "exercises")
+INDEX = Path("lectures/index.ipynb")
+SOLUTIONS = "_solutions"
+
+
+def root() -> Path:
+    """The folder that holds `lectures` and `exercises`: inside a wheel, or the checkout's top."""
+    packaged = Path(__file__).parent / "notebooks"
+    return packaged if packaged.is_dir() else Path(__file__).parents[2]
+
+
+def notebooks(solutions: bool = True) -> Iterator[Path]:
+    """The course's notebooks, relative to `root`."""
+    for folder in FOLDERS:
+        for path in sorted((root() / folder).glob("*.ipynb")):
+            if solutions or not path.stem.endswith(SOLUTIONS):
+                yield path.relative_to(root())
+
+
+def write_new(path: Path, content: bytes) -> bool:
+    """Write a file unless something is already there; say whether it was written."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if path.exists() or path.is_symlink():
+            return False
+        with path.open("xb") as file:
+            file.write(content)
+    except OSError as error:
+        raise SymcatError(
+            f"Cannot write {path}: {error.strerror}. Choose another folder."
+        ) from error
+    return True
+
+
+def copy_course(folder: Path, solutions: bool = True) -> tuple[list[Path], list[Path]]:
+    """Copy the notebooks that `folder` lacks. Returns those copied, and those left as they were."""
+    copied: list[Path] = []
+    kept: list[Path] = []
+    for name in notebooks(solutions):
+        (copied if write_new(folder / name, (root() / name).read_bytes()) else kept).append(name)
+    return copied, kept
+
+
+def require(module: str) -> None:
+    """Stop with advice if a package of the `course` extra is not installed."""
+    from importlib.util import find_spec
+
+    if find_spec(module) is None:
+        raise SymcatError(
+            f"This needs {module}, which comes with the course extra. From a clone of symcat, run: "
+            'pip install ".[course]"'
+        )

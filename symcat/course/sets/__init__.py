@@ -1,0 +1,46 @@
+"""The course's exercises: one module a lecture, each computing its answers with the library."""
+
+from collections.abc import Iterator, Mapping
+from importlib import import_module
+from pkgutil import iter_modules
+
+from symcat.course.exercise import Exercise
+from symcat.course.variation import vary
+from symcat.errors import SymcatError
+from symcat.tables.table import Table
+
+
+class ExerciseSet(Mapping[int, Exercise]):
+    """A lecture's `table`, and its exercises by number from 1."""
+
+    def __init__(self, table: Table, exercises: list[Exercise]) -> None:
+        self.table, self._exercises = table, dict(enumerate(exercises, 1))
+
+    def __getitem__(self, number: int) -> Exercise:
+        return self._exercises[number]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._exercises)
+
+    def __len__(self) -> int:
+        return len(self._exercises)
+
+    def __repr__(self) -> str:
+        return f"Exercises {', '.join(exercise.name for exercise in self.values())}"
+
+
+def lectures() -> list[int]:
+    return sorted(int(module.name.removeprefix("lecture_")) for module in iter_modules(__path__))
+
+
+def exercise_set(lecture: int, seed: int | str | None = None) -> ExerciseSet:
+    """The exercises of a lecture, on its usual table or on the simulated one that `seed` fixes.
+
+    >>> exercise_set(1)
+    Exercises 1.1, 1.2, 1.3, 1.4, 1.5
+    """
+    if lecture not in lectures():
+        raise SymcatError(f"There are exercises for lectures {lectures()}; got {lecture!r}.")
+    module = import_module(f"{__name__}.lecture_{lecture}")
+    table = vary(module.table(), seed, getattr(module, "is_suitable", None))
+    return ExerciseSet(table, module.exercises(table))

@@ -1,0 +1,91 @@
+"""Likelihood, score and Hessian."""
+
+import sympy as sp
+
+from symcat import datasets
+from symcat.course.exercise import Exercise
+from symcat.model import Model
+from symcat.tables.table import Table
+
+
+def table() -> Table:
+    """The Muscatine boys who were measured in 1977."""
+    years = (
+        datasets.load("muscatine").where(gender="boy").select("obese_1977", "obese_1981", strata=())
+    )
+    return Table.from_frame(years.to_frame().dropna(subset="obese_1977"))
+
+
+def exercises(table: Table) -> list[Exercise]:
+    model, complete = Model(table), Model(Table.from_frame(table.to_frame().dropna()))
+    obese = model.probability(obese_1981="yes")
+
+    late = Model(Table.symbolic(2, 2, patterns=[(0, 0), (1, 0)]))
+    s = late.symbols
+    unconstrained = s["n_(0),12"] / s["theta_12"] + s["n_(2),+2"] / late.probability(Z2=2)
+
+    dropout = Model(Table.symbolic(2, 2, patterns="monotone"))
+    form, n = dropout.closed_form().formulas, dropout.symbols
+    beta = sp.cancel((n["theta_12"] / dropout.probability(Z1=1)).xreplace(form))
+    stayers = n["n_(0),11"] + n["n_(0),12"]
+    return [
+        Exercise(
+            "2.1",
+            model._fit("auto").estimate(obese).value,
+            hints=[
+                "Take the 1977 shares from everyone, and the transitions from the complete cases.",
+                "The answer is (1 - alpha) beta_1 + alpha beta_2.",
+            ],
+            slips={
+                "This uses the complete cases only.": complete._fit("auto").estimate(obese).value
+            },
+            tolerance=1e-4,
+        ),
+        Exercise(
+            "2.2",
+            late.loglik(ignorable=True),
+            hints=[
+                "Each class contributes its count times the log of the total of its cells.",
+                "A unit counted in n_(2),+1 is in cell (1, 1) or in cell (2, 1).",
+            ],
+            model=late,
+            up_to_constant=True,
+        ),
+        Exercise(
+            "2.3",
+            late.score(ignorable=True)[1],
+            hints=[
+                "When theta_12 goes up, which other probability must come down?",
+                "Substitute theta_22 = 1 - theta_11 - theta_12 - theta_21, and then differentiate.",
+            ],
+            slips={
+                "The constraint is forgotten: theta_22 falls when theta_12 rises.": unconstrained
+            },
+            model=late,
+        ),
+        Exercise(
+            "2.4",
+            beta * (1 - beta) / stayers,
+            hints=[
+                "Which terms of the log-likelihood contain beta_1?",
+                "They are those of a binomial sample. Invert minus their second derivative.",
+            ],
+            slips={
+                "The dropouts carry no information about beta_1, so they do not count in its "
+                "sample size.": beta * (1 - beta) / (stayers + n["n_(1),1+"]),
+                "That is the information; the variance is its inverse.": stayers
+                / (beta * (1 - beta)),
+            },
+            model=dropout,
+        ),
+        Exercise(
+            "2.5",
+            "b",
+            hints=["The prevalence depends on alpha, beta_1 and beta_2. Which do dropouts inform?"],
+            slips={
+                "The dropouts do tell us about alpha, and the prevalence depends on it.": "a",
+                "The transitions rest on the complete cases alone, and their error remains.": "c",
+                "Under MAR, more data on the first year cannot make us less sure.": "d",
+            },
+        ),
+    ]

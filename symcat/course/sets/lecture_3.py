@@ -1,0 +1,101 @@
+"""EM, Newton and scoring."""
+
+import numpy as np
+
+from symcat import datasets
+from symcat.course.exercise import Exercise
+from symcat.model import Model
+from symcat.tables.table import Table
+
+
+def table() -> Table:
+    return datasets.load("slovenia").select("secession", "attendance")
+
+
+def exercises(table: Table) -> list[Exercise]:
+    model = Model(table)
+    fit, n = model._fit("em"), {symbol.name: count for symbol, count in model.counts.items()}
+    first_step = fit.trace.loc[1, "theta_11"]
+    complete = sum(count for name, count in n.items() if name.startswith("n_(0)"))
+
+    p = fit.probabilities.to_numpy()[:3]
+    observed = model.compile().information(fit.params)[:3, :3]
+    kept = np.linalg.eigvals((np.diag(p) - np.outer(p, p)) / table.n @ observed).real
+
+    # By Fisher's identity, a cell's expected count follows from the ignorable likelihood.
+    symbolic = Model(Table.symbolic(2, 2))
+    s, score = symbolic.symbols, symbolic.score(ignorable=True)
+    mean_slope = sum(x * slope for x, slope in zip(symbolic.parameters[:3], score[:3], strict=True))
+    filled = s["theta_12"] * (symbolic.table.n + score[1] - mean_slope)
+
+    single = Model(Table.symbolic(2))
+    theta, missing = single.symbols["theta_1"], single.symbols["n_(1),+"]
+    seen = [single.symbols[name] for name in ("n_(0),1", "n_(0),2")]
+    whole = (seen[0] + missing * theta) / theta**2 + (seen[1] + missing * (1 - theta)) / (
+        1 - theta
+    ) ** 2
+    return [
+        Exercise(
+            "3.1",
+            first_step,
+            hints=[
+                "With equal probabilities, each incomplete count is shared equally among its cells.",
+                "The cell gets half of its row's margin, half of its column's and a quarter of the corner.",
+            ],
+            slips={
+                "This uses the complete cases only.": n["n_(0),11"] / complete,
+                "Those who answered nothing must be shared out too.": first_step
+                - n["n_(3),++"] / 4 / table.n,
+            },
+        ),
+        Exercise(
+            "3.2",
+            filled,
+            hints=[
+                "Four of the nine classes contain cell (1, 2).",
+                "From each, the cell gets the count times theta_12 over the class's total probability.",
+            ],
+            slips={
+                "Those who answered nothing must be shared out too.": filled
+                - s["n_(3),++"] * s["theta_12"]
+            },
+            model=symbolic,
+        ),
+        Exercise(
+            "3.3",
+            whole + single.hessian(ignorable=True)[0, 0],
+            hints=[
+                "The missing information is the variance of the complete-data score given the data.",
+                "The number of missing units at level 1 is binomial, and the score is linear in it.",
+            ],
+            slips={
+                "That is the variance of the count. Multiply by the square of its coefficient in the score.": missing
+                * theta
+                * (1 - theta)
+            },
+            model=single,
+        ),
+        Exercise(
+            "3.4",
+            1 - kept.min(),
+            hints=[
+                "Either find the largest eigenvalue of the missing fraction, or watch EM.",
+                "fit.trace holds the iterates. Take the ratio of two successive errors, neither too early nor too late.",
+            ],
+            slips={
+                "That is the fraction of incomplete units, not of missing information.": 1
+                - complete / table.n
+            },
+            tolerance=0.005,
+        ),
+        Exercise(
+            "3.5",
+            "c",
+            hints=["Those units add log 1 to the likelihood. What do they add to I_com and I_mis?"],
+            slips={
+                "They add nothing to the ignorable likelihood, so its maximum cannot move.": "a",
+                "Standard errors come from the observed information, to which they add nothing.": "b",
+                "The answer is unchanged, but the road to it is not.": "d",
+            },
+        ),
+    ]

@@ -1,0 +1,73 @@
+"""The course as static HTML, by nbconvert, with MathJax beside it so that it works offline."""
+
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+import jupyter_server_mathjax
+from nbconvert import HTMLExporter
+
+from symcat.course import authoring, material
+from symcat.errors import SymcatError
+
+_MARK = ".symcat-site"
+_MATHJAX = "../mathjax/MathJax.js?config=TeX-AMS-MML_HTMLorMML-full,Safe"
+_HEAD = """<script type="text/x-mathjax-config">
+MathJax.Hub.Config({"HTML-CSS": {availableFonts: [], imageFont: null, preferredFont: null,
+                                 webFont: "STIX-Web"}, showMathMenu: false});
+</script>
+<style>main { max-width: 62em; margin: auto; }</style>
+</head>"""
+_FRONT = """<!DOCTYPE html>
+<meta charset="utf-8"><title>symcat</title>
+<meta http-equiv="refresh" content="0; url=lectures/index.html">
+<a href="lectures/index.html">The course</a>
+"""
+
+
+def export(folder: Path, solutions: bool = True) -> Path:
+    """Write the site and return its front page. Only an earlier export is ever overwritten."""
+    if (
+        folder.exists()
+        and not (folder / _MARK).exists()
+        and (folder.is_file() or any(folder.iterdir()))
+    ):
+        raise SymcatError(f"{folder} holds other files. Name a new or empty folder.")
+    material.write_new(folder / _MARK, b"")
+    exporter = HTMLExporter(
+        mathjax_url=_MATHJAX, exclude_input_prompt=True, exclude_output_prompt=True
+    )
+    wanted = set(material.notebooks(solutions))
+    for name in material.notebooks():
+        page = (folder / name).with_suffix(".html")
+        page.unlink(missing_ok=True)
+        if name not in wanted:
+            continue
+        notebook = authoring.read(material.root() / name)
+        notebook.metadata["title"] = notebook.cells[0].source.splitlines()[0].lstrip("# ")
+        _describe_figures(notebook)
+        html = exporter.from_notebook_node(notebook)[0]
+        html = re.sub(r'<script src="https://[^>]*></script>', "", html).replace(
+            "</head>", _HEAD, 1
+        )
+        if not solutions:
+            html = re.sub(rf'<a href="[^"]*{material.SOLUTIONS}\.ipynb">.*?</a>', "", html)
+        html = re.sub(r'(href="[^":]*)\.ipynb"', r'\1.html"', html)
+        material.write_new(page, html.encode())
+    static = Path(jupyter_server_mathjax.__file__).parent / "static"
+    shutil.copytree(static, folder / "mathjax", dirs_exist_ok=True)
+    (folder / "index.html").write_text(_FRONT, encoding="utf-8")
+    return folder / "index.html"
+
+
+def _describe_figures(notebook: Any) -> None:
+    """Give each figure its section's title as alternative text."""
+    section = ""
+    for cell in notebook.cells:
+        if cell.cell_type == "markdown":
+            section = [section, *re.findall(r"^#+ (.*)", cell.source, re.MULTILINE)][-1]
+        for output in cell.get("outputs", ()):
+            if "image/png" in output.get("data", ()):
+                output.metadata["image/png"] = {"alt": f"Figure: {section}"}
+                cell.metadata["alt"] = f"Figure: {section}"

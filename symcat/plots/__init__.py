@@ -1,0 +1,19 @@
+"""Figures and explorers. Each figure takes matplotlib axes, or makes them, and returns them."""
+
+from symcat.plots.admissible import admissible
+from symcat.plots.comparison import estimates
+from symcat.plots.explorers import explore_em, explore_margin, explore_unseen
+from symcat.plots.iterations import contours, convergence
+from symcat.plots.tables import completed, patterns
+
+__all__ = [
+    "admissible",
+    "completed",
+    "contours",
+    "convergence",
+    "estimates",
+    "explore_em",
+    "explore_margin",
+    "explore_unseen",
+    "patterns",
+]

@@ -1,0 +1,111 @@
+"""Pictures of the climb: likelihood contours with paths, and the speed of convergence."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from symcat.errors import ModelError, listing
+from symcat.model import Model
+from symcat.plots import style
+from symcat.results.fit import METHOD_NAMES, Fit
+
+_DROPS = (0.5, 2, 8, 32, 128, 512, 2048)
+_GRID = 140
+
+
+def _looks() -> Any:
+    return zip(*map(itertools.cycle, (style.COLOURS, style.MARKERS, style.LINES)), strict=False)
+
+
+def contours(
+    model: Model,
+    x: Any,
+    y: Any,
+    paths: Sequence[str] = ("em", "newton"),
+    start: Any = None,
+    limits: Sequence[tuple[float, float]] | None = None,
+    ax: Any = None,
+) -> Any:
+    """The log-likelihood in two free parameters, with the path of each method from `start`.
+
+    The other parameters are held at their estimates, so the paths are shadows on this slice.
+    Contours are labelled with the fall from the maximum. `limits` is ((x0, x1), (y0, y1)).
+    """
+    best, names = model._fit("auto"), [str(x), str(y)]
+    if names[0] == names[1] or not set(names) <= set(best.params.index):
+        raise ModelError(f"Give two different free parameters from {listing(model.parameters)}.")
+    traces = {method: model._fit(method, start).trace[names].to_numpy() for method in paths}
+    centre = best.params[names].to_numpy()
+    if limits is None:
+        reach = 4 * best.std_errors[names].fillna(0.1).to_numpy()
+        seen = np.vstack([centre - reach, centre + reach, *traces.values()])
+        margin = 0.06 * np.ptp(seen, axis=0)
+        limits = list(zip(seen.min(axis=0) - margin, seen.max(axis=0) + margin, strict=True))
+    across, up = np.meshgrid(*(np.linspace(*ends, _GRID) for ends in limits))
+    points = np.repeat(best.params.to_numpy()[:, None], across.size, axis=1)
+    points[best.params.index.get_indexer(names)] = across.ravel(), up.ravel()
+    fall = (best.loglik - best._ignored_loglik - _logliks(model, points)).reshape(across.shape)
+
+    ax = style.axes(ax, (5.6, 4.4))
+    if np.isnan(fall).any():
+        ax.contourf(across, up, np.isnan(fall), levels=[0.5, 1.5], colors=[style.PALE])
+    lines = ax.contour(across, up, fall, levels=_DROPS, colors=style.GREY, linewidths=0.7)
+    ax.clabel(lines, fmt=lambda drop: f"\N{MINUS SIGN}{drop:g}", fontsize=8)
+    for (method, path), (colour, marker, line) in zip(traces.items(), _looks(), strict=False):
+        ax.plot(
+            *path.T, line, color=colour, marker=marker, markersize=4, label=METHOD_NAMES[method]
+        )
+    label = "one of the maxima" if set(names) & set(best.unidentified) else "maximum"
+    ax.plot(*centre, "*", color="black", markersize=12, label=label)
+    ax.set(xlabel=style.math(model.symbols[names[0]]), ylabel=style.math(model.symbols[names[1]]))
+    ax.set_title(
+        "Log-likelihood" + (", other parameters at their estimates" if len(points) > 2 else ""),
+        fontsize=11,
+    )
+    ax.legend(fontsize=9, framealpha=0.95)
+    return ax
+
+
+def _logliks(model: Model, points: np.ndarray) -> np.ndarray:
+    """At each column; NaN outside the parameter space."""
+    total = np.zeros(points.shape[1])
+    for part, own in zip(model._assembly.parts, model._assembly.by_part(points), strict=True):
+        em_model = part.engine.em_model
+        with np.errstate(all="ignore"):
+            inside = np.all(part.engine.constraints.values(own) >= -1e-12, axis=0)
+            values = [
+                em_model.loglik(em_model.state(chunk), part.counts[:, None])
+                for chunk in np.array_split(own, _GRID, axis=1)
+            ]
+        total += np.where(inside, np.concatenate(values), np.nan)
+    return np.where(np.isfinite(total), total, np.nan)
+
+
+def convergence(fits: Fit | Sequence[Fit] | Mapping[str, Fit], ax: Any = None) -> Any:
+    """Each fit's distance from its final estimate, by iteration. A straight line is linear rate."""
+    if not isinstance(fits, Mapping):
+        listed = [fits] if isinstance(fits, Fit) else fits
+        labelled = [(METHOD_NAMES.get(fit.method, fit.method), fit) for fit in listed]
+    else:
+        labelled = list(fits.items())
+    ax, handles = style.axes(ax), []
+    for (_, fit), (colour, marker, line) in zip(labelled, _looks(), strict=False):
+        path = fit.trace.to_numpy()[:, :-1]
+        distance = np.abs(path - path[-1]).max(axis=1)
+        steps = np.flatnonzero(distance > 1e-11)  # below this, rounding is all that shows
+        look = {
+            "color": colour,
+            "marker": marker,
+            "markersize": 4,
+            "markevery": 1 + len(steps) // 40,
+        }
+        handles += ax.plot(steps, distance[steps], line, **look)
+    ax.set(xlabel="iteration", ylabel="distance from the estimate", title="Convergence")
+    if not any(len(handle.get_xdata()) for handle in handles):
+        raise ModelError('These fits took no steps. Fit with method="em", "newton" or "scoring".')
+    ax.set_yscale("log")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    style.legend(ax, handles, [str(label) for label, _ in labelled], loc="upper right")
+    return ax
