@@ -51,8 +51,9 @@ class Exercise:
 
     Numbers pass within `tolerance`. Formulas pass if they are equivalent, in `model`'s parameter
     space when that is given, and with `up_to_constant` if they differ by a term free of parameters.
-    `slips` maps a message to the wrong answer that earns it. A lost sign, a percentage for a
-    proportion and, given a model, the use of complete cases only are recognised unasked.
+    `choices` lists the words or names on offer, so that anything else is not called wrong but
+    unknown. `slips` maps a message to the wrong answer that earns it. A lost sign, a percentage
+    for a proportion and, given a model, the use of complete cases only are recognised unasked.
 
     >>> p = sp.Symbol("p")
     >>> exercise = Exercise("variance", p * (1 - p), hints=["Start from E(X**2)."])
@@ -69,6 +70,7 @@ class Exercise:
         *,
         hints: Sequence[str] = (),
         slips: Mapping[str, Any] | None = None,
+        choices: Sequence[str] = (),
         model: Model | None = None,
         tolerance: float = 5e-4,
         up_to_constant: bool = False,
@@ -80,6 +82,7 @@ class Exercise:
             tolerance,
             up_to_constant,
         )
+        self._choices = list(choices)
         self._is_words = isinstance(expected, str | bool | set | frozenset)
         if not self._is_words and None in map(_as_expression, entries(expected)):
             raise ModelError(
@@ -111,6 +114,7 @@ class Exercise:
         ):
             return Verdict("blank", "Put your answer in place of the three dots.")
         try:
+            answer = self._among_choices(answer)
             fault = self._fault(answer, self._expected)
             if fault is None:
                 return Verdict("correct", "")
@@ -119,6 +123,16 @@ class Exercise:
         except Unusable as error:
             return Verdict("wrong", str(error))
         return Verdict("wrong", f"{named} {fault}".strip())
+
+    def _among_choices(self, answer: Any) -> Any:
+        if not self._choices:
+            return answer
+        offered = set(map(_word, self._choices))
+        if isinstance(answer, str) and _word(answer) not in offered:
+            answer = answer.split(",")
+        if unknown := sorted(_words(answer) - offered):
+            raise Unusable(f"{unknown[0]!r} is not on offer. Choose from {listing(self._choices)}.")
+        return answer
 
     def _is_slip(self, answer: Any, wrong: Any) -> bool:
         try:
@@ -153,10 +167,13 @@ class Exercise:
             return _fault_in_words(answer, expected)
         given, wanted = ([*map(_as_expression, entries(item))] for item in (answer, expected))
         if any(entry is None for entry in given):
-            raise Unusable(
-                "Give a number or a SymPy expression, or a list of them. Text is not read as a "
-                "formula, and an equation should be given as its right-hand side."
-            )
+            kind = type(entries(answer)[given.index(None)]).__name__
+            advice = {
+                "str": "Text is not read as a formula.",
+                "Equality": "Give an equation's right-hand side.",
+                "LikelihoodRatioTest": "Take its .statistic or .p_value.",
+            }.get(kind, f"Take the value that you mean out of your {kind}.")
+            raise Unusable(f"Give a number or a SymPy expression, or a list of them. {advice}")
         if len(given) != len(wanted):
             return f"The answer should have {len(wanted)} entries, and yours has {len(given)}."
         is_formula = any(
@@ -178,10 +195,17 @@ class Exercise:
             return f"{whose.capitalize()} should be a plain number. Substitute the table's counts."
         if abs(value - float(expected)) <= self._tolerance * (1 + 1e-9):
             return None
-        return f"{whose.capitalize()}, {value:.6g}, is not within {self._tolerance:g} of the right value."
+        if expected.is_Integer:
+            return f"{whose.capitalize()}, {value:.6g}, is not the right number."
+        return (
+            f"{whose.capitalize()}, {value:.6g}, is not within {self._tolerance:g} of the "
+            "right value."
+        )
 
     def _formula_fault(self, given: sp.Expr, expected: sp.Expr, whose: str) -> str | None:
         found = self._points.difference(given, expected, self._up_to_constant)
+        if found is not None and isinstance(given, sp.Number):
+            return f"{whose.capitalize()} is a number, but a formula in the symbols is wanted."
         return None if found is None else self._where(found, whose)
 
     def _where(self, found: Difference, whose: str) -> str:
@@ -189,7 +213,10 @@ class Exercise:
         if found.given is None:
             return f"At {point}, {whose} has no real value."
         adjusted = " (after matching the constant at another point)" if self._up_to_constant else ""
-        return f"At {point}, {whose} is {found.given:.8g}{adjusted} and should be {found.expected:.8g}."
+        return (
+            f"At {point}, {whose} is {found.given:.8g}{adjusted} and should be "
+            f"{found.expected:.8g}."
+        )
 
 
 def _as_expression(entry: Any) -> Any:
@@ -211,13 +238,16 @@ def _word(item: Any) -> str:
     return {"true": "yes", "false": "no"}.get(word, word)
 
 
+def _words(item: Any) -> set[str]:
+    return {_word(x) for x in (item if isinstance(item, set | frozenset) else entries(item))}
+
+
 def _fault_in_words(answer: Any, expected: Any) -> str | None:
-    given, wanted = (
-        {_word(x) for x in (item if isinstance(item, set | frozenset) else entries(item))}
-        for item in (answer, expected)
-    )
+    given, wanted = _words(answer), _words(expected)
     if given == wanted:
         return None
     if isinstance(expected, set | frozenset) and given < wanted:
         return "Something is missing from your answer."
+    if isinstance(expected, set | frozenset):
+        return "Your answer includes something that it should not."
     return f"The answer is not {listing(sorted(given))}."

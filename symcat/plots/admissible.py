@@ -130,5 +130,5 @@ def _cube(ax: Any, matrix: np.ndarray, constants: np.ndarray, best: np.ndarray) 
     ax.set_box_aspect(high - low, zoom=0.95)
     ax.view_init(elev=16, azim=-32)
     ax.grid(False)
-    ax.legend(frameon=False, fontsize=9, loc="upper center", bbox_to_anchor=(0.5, 0.02), ncols=2)
+    ax.legend(frameon=False, fontsize=9, loc="upper center", bbox_to_anchor=(0.5, -0.05), ncols=2)
     return ax

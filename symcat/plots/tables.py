@@ -13,7 +13,7 @@ from symcat.tables.display import count_text
 from symcat.tables.table import Table
 
 _MOST_PATTERNS, _MOST_CELLS = 20, 60
-_KINDS = (
+_KINDS: tuple[tuple[str, dict[str, Any]], ...] = (
     ("observed", {"facecolor": style.BLUE}),
     ("missing", {"facecolor": "white", "hatch": "///"}),
     ("coarsened", {"facecolor": style.ORANGE, "hatch": "..."}),

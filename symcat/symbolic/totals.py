@@ -1,5 +1,6 @@
 """Textbook names for sums of counts, such as n_(0),1+ and n_0, used only in displays."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -21,8 +22,7 @@ class Totals:
             if pattern is not None:
                 mark, grid = pattern_number(pattern), spec.layouts[stratum].grid
                 names.append(f"n_{mark}")
-                for kept in range(1, len(pattern)):
-                    summed = (*pattern[:kept], *(1,) * (len(pattern) - kept))
+                for summed in sorted(itertools.product(*((gone, 1) for gone in pattern))):
                     names.append(f"n_({mark}),{grid.subscript(cells[0], summed)}")
             for name in () if empty[number] else map(sp.Symbol, names):
                 name = in_stratum(name, stratum) if len(spec.layouts) > 1 else name

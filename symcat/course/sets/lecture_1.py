@@ -40,7 +40,8 @@ def exercises(table: Table) -> list[Exercise]:
                 "Someone who said no to either question is out, whatever the other answer was.",
             ],
             slips={
-                "Not every incomplete record is undecided: one no is enough to rule a person out.": [
+                "Not every incomplete record is undecided: one no is enough to rule a "
+                "person out.": [
                     both / table.n,
                     (both + table.n - complete) / table.n,
                 ]
@@ -61,6 +62,7 @@ def exercises(table: Table) -> list[Exercise]:
         Exercise(
             "1.4",
             direction,
+            choices=["above", "below"],
             hints=[
                 "MAR treats the answers that incomplete records do give as evidence about them.",
                 "Compare the share of no in each margin with its share among the complete cases.",
@@ -70,6 +72,7 @@ def exercises(table: Table) -> list[Exercise]:
         Exercise(
             "1.5",
             "b",
+            choices="abcd",
             hints=["For each story, list what the chance of a hole depends on. Was it recorded?"],
             slips={
                 "That loss depends on nothing, so it is MCAR.": "a",

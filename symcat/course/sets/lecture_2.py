@@ -26,8 +26,13 @@ def exercises(table: Table) -> list[Exercise]:
 
     dropout = Model(Table.symbolic(2, 2, patterns="monotone"))
     form, n = dropout.closed_form().formulas, dropout.symbols
-    beta = sp.cancel((n["theta_12"] / dropout.probability(Z1=1)).xreplace(form))
-    stayers = n["n_(0),11"] + n["n_(0),12"]
+    spread, stayers, leavers = [], [], []
+    for j in (1, 2):
+        beta = sp.cancel((n[f"theta_{j}2"] / dropout.probability(Z1=j)).xreplace(form))
+        spread.append(beta * (1 - beta))
+        stayers.append(n[f"n_(0),{j}1"] + n[f"n_(0),{j}2"])
+        leavers.append(n[f"n_(1),{j}+"])
+    variances = [spread[j] / stayers[j] for j in (0, 1)]
     return [
         Exercise(
             "2.1",
@@ -65,22 +70,24 @@ def exercises(table: Table) -> list[Exercise]:
         ),
         Exercise(
             "2.4",
-            beta * (1 - beta) / stayers,
+            variances[0] + variances[1],
             hints=[
-                "Which terms of the log-likelihood contain beta_1?",
-                "They are those of a binomial sample. Invert minus their second derivative.",
+                "The information in the staged parameters is diagonal. What does that say of "
+                "covariances?",
+                "Each beta has a binomial variance, and the gradient of the difference is "
+                "(0, -1, 1).",
             ],
             slips={
-                "The dropouts carry no information about beta_1, so they do not count in its "
-                "sample size.": beta * (1 - beta) / (stayers + n["n_(1),1+"]),
-                "That is the information; the variance is its inverse.": stayers
-                / (beta * (1 - beta)),
+                "The dropouts carry no information about a beta, so they do not count in its "
+                "sample size.": sum(spread[j] / (stayers[j] + leavers[j]) for j in (0, 1)),
+                "Variances add, even for a difference.": variances[1] - variances[0],
             },
             model=dropout,
         ),
         Exercise(
             "2.5",
             "b",
+            choices="abcd",
             hints=["The prevalence depends on alpha, beta_1 and beta_2. Which do dropouts inform?"],
             slips={
                 "The dropouts do tell us about alpha, and the prevalence depends on it.": "a",

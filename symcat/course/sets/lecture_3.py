@@ -39,8 +39,10 @@ def exercises(table: Table) -> list[Exercise]:
             "3.1",
             first_step,
             hints=[
-                "With equal probabilities, each incomplete count is shared equally among its cells.",
-                "The cell gets half of its row's margin, half of its column's and a quarter of the corner.",
+                "With equal probabilities, each incomplete count is shared equally among "
+                "its cells.",
+                "The cell gets half of its row's margin, half of its column's and a quarter of "
+                "the corner.",
             ],
             slips={
                 "This uses the complete cases only.": n["n_(0),11"] / complete,
@@ -53,7 +55,8 @@ def exercises(table: Table) -> list[Exercise]:
             filled,
             hints=[
                 "Four of the nine classes contain cell (1, 2).",
-                "From each, the cell gets the count times theta_12 over the class's total probability.",
+                "From each, the cell gets the count times theta_12 over the class's total "
+                "probability.",
             ],
             slips={
                 "Those who answered nothing must be shared out too.": filled
@@ -63,15 +66,16 @@ def exercises(table: Table) -> list[Exercise]:
         ),
         Exercise(
             "3.3",
-            whole + single.hessian(ignorable=True)[0, 0],
+            sp.factor(whole + single.hessian(ignorable=True)[0, 0]),
             hints=[
-                "The missing information is the variance of the complete-data score given the data.",
-                "The number of missing units at level 1 is binomial, and the score is linear in it.",
+                "The missing information is the variance of the complete-data score given "
+                "the data.",
+                "The number of missing units at level 1 is binomial, and the score is "
+                "linear in it.",
             ],
             slips={
-                "That is the variance of the count. Multiply by the square of its coefficient in the score.": missing
-                * theta
-                * (1 - theta)
+                "That is the variance of the count. Multiply by the square of its coefficient "
+                "in the score.": missing * theta * (1 - theta)
             },
             model=single,
         ),
@@ -80,7 +84,8 @@ def exercises(table: Table) -> list[Exercise]:
             1 - kept.min(),
             hints=[
                 "Either find the largest eigenvalue of the missing fraction, or watch EM.",
-                "fit.trace holds the iterates. Take the ratio of two successive errors, neither too early nor too late.",
+                "fit.trace holds the iterates. Take the ratio of two successive errors, "
+                "neither too early nor too late.",
             ],
             slips={
                 "That is the fraction of incomplete units, not of missing information.": 1
@@ -91,10 +96,12 @@ def exercises(table: Table) -> list[Exercise]:
         Exercise(
             "3.5",
             "c",
+            choices="abcd",
             hints=["Those units add log 1 to the likelihood. What do they add to I_com and I_mis?"],
             slips={
                 "They add nothing to the ignorable likelihood, so its maximum cannot move.": "a",
-                "Standard errors come from the observed information, to which they add nothing.": "b",
+                "Standard errors come from the observed information, to which they add "
+                "nothing.": "b",
                 "The answer is unchanged, but the road to it is not.": "d",
             },
         ),

@@ -32,8 +32,10 @@ def exercises(table: Table) -> list[Exercise]:
 
     square = Table.symbolic(2, 2, patterns="monotone")
     rows, columns = sp.symbols("J K")
+    whole = {size: sp.Symbol(size.name, integer=True) for size in (rows, columns)}
     formulas = Model(square).identifiability().formulas
     excess = formulas["n_parameters"] - rows + rows * columns - formulas["data_df"]
+    excess = excess.xreplace(whole)
 
     alone = Model(Table.symbolic(2), mechanism=_self_censoring)
     (direction,) = alone.identifiability().directions
@@ -73,6 +75,7 @@ def exercises(table: Table) -> list[Exercise]:
         Exercise(
             "4.4",
             set(partly.identified),
+            choices=sorted([*partly.unidentified, *partly.identified]),
             hints=[
                 "The total of each row is known. Now take the rows one at a time.",
                 "Row 2 is MAR. Row 1 is the one-variable problem from the start of the lecture.",
@@ -90,7 +93,8 @@ def exercises(table: Table) -> list[Exercise]:
             "4.5",
             mnar._fit("auto").estimate(obese).value,
             hints=[
-                "Copy self_censoring from the lecture, and use fit.estimate(model.probability(...))."
+                "Copy self_censoring from the lecture, and use "
+                "fit.estimate(model.probability(...))."
             ],
             slips={
                 "That is the MAR estimate. Pass your function as mechanism=.": mar._fit("auto")
@@ -102,11 +106,13 @@ def exercises(table: Table) -> list[Exercise]:
         Exercise(
             "4.6",
             "d",
+            choices="abcd",
             hints=["Compare the two log-likelihoods. What else could a test be built from?"],
             slips={
-                "Both models are identified, and they disagree. Identified does not mean true.": "a",
+                "Both models are identified, and they disagree. Identified does not "
+                "mean true.": "a",
                 "A smaller error shows a stronger assumption, not a truer one.": "b",
-                "Both models reproduce any such table exactly, however large it is.": "c",
+                "Both models reproduce these proportions exactly, at any sample size.": "c",
             },
         ),
     ]

@@ -1,5 +1,7 @@
 """BCMAR and its noniterative estimates."""
 
+import sympy as sp
+
 from symcat import datasets
 from symcat.course.exercise import Exercise
 from symcat.mechanisms.bcmar import BCMAR
@@ -25,9 +27,10 @@ def exercises(table: Table) -> list[Exercise]:
     model = Model(symbols, mechanism=BCMAR())
     form, s = model.closed_form(), model.symbols
     swapped = Model(symbols.select("Z2", "Z1"), mechanism=BCMAR()).closed_form()
-    average = sum(s[f"phi_{j}^(1)"] * model.probability(Z1=j) for j in (1, 2)).xreplace(
+    average = sp.Add(*(s[f"phi_{j}^(1)"] * model.probability(Z1=j) for j in (1, 2))).xreplace(
         form.formulas
     )
+    average = sp.factor(average)
     asked = ("theta_11", "phi", "phi_1^(0)", "phi_1^(1)")
     moving = {name for name in asked if form[name].has(s["n_(2),+1"])}
     return [
@@ -36,7 +39,8 @@ def exercises(table: Table) -> list[Exercise]:
             numbers["theta_22"],
             hints=[
                 "Leave out the bottom row of the table.",
-                "Multiply the share of row 2 among those seen in 1977 by the share of column 2 among its complete cases.",
+                "Multiply the share of row 2 among those seen in 1977 by the share of column 2 "
+                "among its complete cases.",
             ],
             slips={"This uses the complete cases only.": complete["theta_22"]},
             tolerance=1e-4,
@@ -60,7 +64,8 @@ def exercises(table: Table) -> list[Exercise]:
             swapped["theta_11"],
             hints=[
                 "Now it is the units without Z2 that are set aside.",
-                "Exchange rows with columns, and pattern 1 with pattern 2, in the lecture's formula.",
+                "Exchange rows with columns, and pattern 1 with pattern 2, in the lecture's "
+                "formula.",
             ],
             slips={"That is the formula for the original order.": form["theta_11"]},
             model=model,
@@ -70,7 +75,8 @@ def exercises(table: Table) -> list[Exercise]:
             average,
             hints=[
                 "Say in words what probability this sum is.",
-                "It is the probability of pattern 3 divided by phi, and each is matched to a share.",
+                "It is the probability of pattern 3 divided by phi, and each is matched to "
+                "a share.",
             ],
             slips={
                 "That is the probability of missing both. Condition on missing the first.": average
@@ -81,6 +87,7 @@ def exercises(table: Table) -> list[Exercise]:
         Exercise(
             "5.5",
             moving,
+            choices=asked,
             hints=[
                 "Look for n_(2),+1 in each formula, remembering that it is part of n and of n_2."
             ],
@@ -95,6 +102,7 @@ def exercises(table: Table) -> list[Exercise]:
         Exercise(
             "5.6",
             "a",
+            choices="abc",
             hints=["BCMAR lets missingness depend on earlier values, never on the current one."],
             slips={
                 "That makes the first year's missingness depend on its own value.": "b",

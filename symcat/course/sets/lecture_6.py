@@ -36,9 +36,11 @@ def exercises(table: Table) -> list[Exercise]:
         Exercise(
             "6.1",
             set(full.boundary),
+            choices=[symbol.name for symbol in model.parameters],
             hints=[
                 "Compare the bottom margin's share in column 1 with that of each row.",
-                "The margin looks more like row 1 than row 1 does, so the fit wants all of row 1 to be seen.",
+                "The margin looks more like row 1 than row 1 does, so the fit wants all of row "
+                "1 to be seen.",
             ],
             slips={
                 "Both formulas are out of range, but one wall is enough to hold the maximum.": {
@@ -89,9 +91,11 @@ def exercises(table: Table) -> list[Exercise]:
         Exercise(
             "6.6",
             "c",
+            choices="abc",
             hints=["Why are the replicates equal? Would they be equal if the truth were 0.02?"],
             slips={
-                "The replicates agree because they hit the same wall, not because the data are precise.": "a",
+                "The replicates agree because they hit the same wall, not because the data are "
+                "precise.": "a",
                 "More replicates would describe the same spike more exactly.": "b",
             },
         ),

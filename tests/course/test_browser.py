@@ -1,0 +1,128 @@
+"""The course in a real headless Chromium, from an installed wheel."""
+
+import json
+import os
+import secrets
+import shutil
+import subprocess
+import sys
+import time
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+from support import AWKWARD_LABELS
+
+PATIENCE = 120_000
+
+
+@pytest.fixture
+def page():
+    browser = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
+    if browser is None:
+        if os.environ.get("CI"):
+            pytest.fail("CI must have Chromium on PATH")
+        pytest.skip("no Chromium on PATH")
+    with sync_playwright() as playwright:
+        quiet = ["--disable-background-networking", "--disable-component-update"]
+        chromium = playwright.chromium.launch(executable_path=browser, args=quiet)
+        opened = chromium.new_page(viewport={"width": 1400, "height": 2400})
+        opened.set_default_timeout(PATIENCE)
+        expect.set_options(timeout=PATIENCE)
+        yield opened
+        chromium.close()
+
+
+@pytest.fixture
+def environment(installed_wheel, tmp_path):
+    homes = ("JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR", "IPYTHONDIR")
+    return os.environ | {"PYTHONPATH": str(installed_wheel)} | {h: str(tmp_path / h) for h in homes}
+
+
+@pytest.fixture
+def lab(environment, tmp_path):
+    """The address of `symcat lab`, running on the loopback interface."""
+    token = secrets.token_hex()
+    options = [
+        *("--no-browser", "--ip=127.0.0.1", f"--IdentityProvider.token={token}"),
+        *("--LabApp.news_url=", "--LabApp.extension_manager=readonly"),
+        "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
+        *(["--allow-root"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []),
+    ]
+    command = [sys.executable, "-m", "symcat", "lab", "course", "--", *options]
+    log = tmp_path / "lab.log"
+    with log.open("w") as output:
+        server = subprocess.Popen(
+            command, cwd=tmp_path, env=environment, stdout=output, stderr=output
+        )
+    try:
+        for _ in range(600):
+            if "is running at" in log.read_text() or server.poll() is not None:
+                break
+            time.sleep(0.2)
+        records = list(tmp_path.glob("JUPYTER_RUNTIME_DIR/jpserver-*.json"))
+        assert records, log.read_text()
+        yield f"{json.loads(records[0].read_text())['url']}?token={token}"
+    finally:
+        server.terminate()
+        server.wait(60)
+
+
+def test_the_lab_opens_runs_cells_typesets_and_follows_a_slider(
+    page, lab, installed_wheel, tmp_path
+):
+    index = tmp_path / "course/lectures/index.ipynb"
+    notebook = json.loads(index.read_text(encoding="utf-8"))
+    code = [cell for cell in notebook["cells"] if cell["cell_type"] == "code"]
+    labels = f"sc.Table.from_margins([1] * 7, levels={{'$x$': {AWKWARD_LABELS}}})"
+    notebook["cells"].append(code[0] | {"id": "extra", "source": f"print(sc.__file__)\n{labels}"})
+    for cell in notebook["cells"]:
+        if cell["cell_type"] == "code":  # whatever we see next was computed by this kernel
+            cell |= {"outputs": [], "execution_count": None}
+    index.write_text(json.dumps(notebook), encoding="utf-8")
+
+    page.goto(lab)
+    expect(page.get_by_role("heading", name="Categorical data with missing values")).to_be_visible()
+    expect(page.locator(".jp-Notebook-ExecutionIndicator[data-status=idle]")).to_be_attached()
+    cells = page.locator(".jp-CodeCell")
+    for number in range(3):
+        cells.nth(number).locator(".cm-content").click()
+        page.keyboard.press("Control+Enter")
+        expect(cells.nth(number).locator(".jp-InputPrompt")).to_have_text(f"[{number + 1}]:")
+    expect(cells.nth(0).locator(".jp-OutputArea mjx-container mjx-mfrac")).to_be_visible()
+
+    explorer = cells.nth(1).locator(".jp-OutputArea")
+    expect(explorer).to_contain_text("The closed form is admissible")
+    before = explorer.locator("img").get_attribute("src")
+    handle = explorer.locator(".noUi-handle")
+    handle.hover()
+    page.mouse.down()
+    page.mouse.move(handle.bounding_box()["x"] + 300, handle.bounding_box()["y"], steps=5)
+    page.mouse.up()
+    expect(explorer).to_contain_text("EM takes over")
+    expect(explorer.locator("img")).not_to_have_attribute("src", before)
+
+    expect(cells.nth(2)).to_contain_text(str(installed_wheel))
+    expect(cells.nth(2).locator("thead th")).to_have_text(["$x$", *AWKWARD_LABELS, "Missing"])
+    expect(cells.nth(2).locator("mjx-container")).to_have_count(0)
+
+
+def test_the_exported_site_typesets_every_lecture_offline(page, environment, tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "symcat", "export"], cwd=tmp_path, env=environment, check=True
+    )
+    fetched = []
+    page.route("http*://**", lambda route: (fetched.append(route.request.url), route.abort()))
+    page.goto((tmp_path / "site/index.html").as_uri())
+    page.get_by_role("link", name="BCMAR", exact=True).click()
+    expect(page.get_by_role("heading", name="5. BCMAR")).to_be_visible()
+    lectures = sorted(tmp_path.glob("site/lectures/[0-9]*.html"))
+    assert len(lectures) >= 6
+    for lecture in lectures:
+        page.goto(lecture.as_uri())
+        expect(page.locator(".MathJax").first).to_be_visible()
+        page.evaluate("new Promise(done => MathJax.Hub.Queue(done))")
+        expect(page.locator(".MathJax_Error, .merror, .noError")).to_have_count(0)
+        assert page.locator(".jp-RenderedImage img").count() >= 3
+    assert not fetched

@@ -1,0 +1,73 @@
+"""The exercises and the committed notebooks. nbval runs the notebooks themselves."""
+
+import re
+import warnings
+
+import matplotlib
+import pytest
+from support import ROOT, flags_allowed
+
+from symcat.course import authoring, exercise_set, material
+from symcat.course.sets import lectures
+
+NOTEBOOKS = list(material.notebooks())
+
+
+def source_of(lecture):
+    (path,) = (ROOT / "exercises").glob(f"{lecture:02}_*{material.SOLUTIONS}.ipynb")
+    return path
+
+
+def statuses(notebook):
+    """Run the code cells here, and return the status of each exercise."""
+    namespace, found = {}, []
+    with warnings.catch_warnings(), flags_allowed(), matplotlib.rc_context():
+        for cell in notebook.cells:
+            if cell.cell_type == "code":
+                *work, last = cell.source.replace("sc.course.setup()", "").splitlines()
+                checks = ".check(" in last
+                exec("\n".join(work if checks else [*work, last]), namespace)
+                found += [eval(last, namespace).status] if checks else []
+    return found, namespace["ex"]
+
+
+@pytest.mark.parametrize("seed", [None, "ada", 7, "Zoë"])
+@pytest.mark.parametrize("lecture", lectures())
+def test_every_solution_passes_and_every_typical_slip_fails(lecture, seed):
+    notebook = authoring.read(source_of(lecture))
+    notebook.cells[1].source = notebook.cells[1].source.replace("SEED = None", f"SEED = {seed!r}")
+    found, exercises = statuses(notebook)
+    assert found == ["correct"] * len(exercises)
+    assert 4 <= len(exercises) <= 6
+    assert (exercises.table == exercise_set(lecture).table) == (seed is None)
+    for exercise in exercises.values():
+        assert exercise._hints
+        slips = exercise._slips or exercise._usual_slips
+        assert slips
+        for message, wrong in slips.items():
+            verdict = exercise.check(wrong)
+            assert verdict.status == "wrong", (exercise.name, message)
+            assert message in verdict.message
+
+
+@pytest.mark.parametrize("lecture", lectures())
+def test_the_student_notebook_is_made_from_the_solutions_and_starts_blank(lecture):
+    source = source_of(lecture)
+    student = authoring.read(source.with_stem(source.stem.removesuffix(material.SOLUTIONS)))
+    expected = authoring.for_students(authoring.read(source))
+    assert student == expected, "run: python -m symcat.course.authoring"
+    assert not re.search("SOLUTION|Solution", authoring.text(student).decode())
+    found, exercises = statuses(student)
+    assert found == ["blank"] * len(exercises)
+
+
+@pytest.mark.parametrize("name", NOTEBOOKS, ids=str)
+def test_a_committed_notebook_is_clean_compared_and_linked(name):
+    text = (ROOT / name).read_text(encoding="utf-8")
+    assert not re.search(r"(?i)nbval[-_](skip|ignore)|ipykernel_\d|site-packages|widget-view", text)
+    for target in re.findall(r"\]\(([^)]+\.(?:ipynb|md))\)", text):
+        assert (ROOT / name).parent.joinpath(target).exists(), target
+    if name.parent.name == "lectures" or name.stem.endswith(material.SOLUTIONS):
+        # nbval does not compare a cell that was saved without being run.
+        cells = authoring.read(ROOT / name).cells
+        assert all(cell.execution_count for cell in cells if cell.cell_type == "code")
