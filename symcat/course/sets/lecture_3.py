@@ -1,6 +1,7 @@
 """EM, Newton and scoring."""
 
 import numpy as np
+import sympy as sp
 
 from symcat import datasets
 from symcat.course.exercise import Exercise
