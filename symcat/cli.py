@@ -4,10 +4,10 @@ import argparse
 import io
 import json
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 
 from symcat import __version__, datasets
 from symcat.course import commands as course_commands
@@ -26,6 +26,21 @@ _MECHANISMS = {
     "bcmar-common": BCMAR(restriction="common"),
     "bcmar-mar": BCMAR(restriction="mar"),
 }
+_READING = (
+    *("count", "missing", "levels", "structural_zeros", "long", "shape"),
+    *("decimal", "encoding", "separator", "header", "sheet"),
+)
+
+
+def _in_flags(message: str) -> str:
+    """A message with the library's arguments written as the command's flags."""
+    names = "|".join((*_READING, "variables", "strata"))
+    message = message.replace("count=False", "--no-count")
+    return re.sub(
+        rf'\b({names})=(["(]?)',
+        lambda found: f"--{found[1].replace('_', '-')}" + (f" {found[2]}" if found[2] else ""),
+        message,
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -49,18 +64,45 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--strata", nargs="*", metavar="NAME", help="fully observed groupings")
     fit.add_argument("--mechanism", type=str.lower, choices=_MECHANISMS, default="mar")
     fit.add_argument("--json", action="store_true", help="print the same results as JSON")
+    reading = fit.add_argument_group("reading a file", "Needed only where the file leaves doubt.")
+    reading.add_argument("--count", metavar="NAME", help="the column of counts or weights")
+    reading.add_argument(
+        "--no-count", dest="count", action="store_const", const=False, help="each row is one unit"
+    )
+    reading.add_argument("--missing", nargs="+", metavar="MARKER", help="more missing markers")
+    reading.add_argument(
+        "--levels",
+        nargs="+",
+        action="append",
+        metavar=("NAME", "LEVEL"),
+        help="a column, then its levels",
+    )
+    reading.add_argument("--structural-zeros", choices=["absent"], help="cells with no row")
+    reading.add_argument("--long", nargs=3, metavar=("SUBJECT", "OCCASION", "VALUE"))
+    reading.add_argument("--shape", choices=["rows", "grid"])
+    reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    reading.add_argument("--encoding")
+    reading.add_argument("--separator", help="one character, or the word tab")
+    reading.add_argument("--header", type=int, metavar="ROW", help="the row of names, from 1")
+    reading.add_argument("--sheet", help="a worksheet's name, or its number from 1")
     course_commands.add_to(commands)
     return parser
 
 
 def _table(arguments: argparse.Namespace) -> Table:
-    if Path(arguments.data).is_file():
-        return read_table(arguments.data, arguments.variables, arguments.strata or ())
+    given = {name: getattr(arguments, name) for name in _READING}
+    given = {name: value for name, value in given.items() if value is not None}
+    if "levels" in given:
+        given["levels"] = {name: levels for name, *levels in given["levels"]}
+    if os.path.isfile(arguments.data):
+        return read_table(arguments.data, arguments.variables, arguments.strata or (), **given)
     if arguments.data.lower() not in datasets.names():
         raise DataError(
             f"{arguments.data} is neither a file nor one of the data sets "
             f"{', '.join(datasets.names())}."
         )
+    if given:
+        raise DataError(f"{next(iter(given))}= applies to files, not to a built-in data set.")
     table = datasets.load(arguments.data)
     variables = arguments.variables or [
         v for v in table.variables if v not in (arguments.strata or ())
@@ -89,7 +131,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return int(arguments.run(arguments))
     except SymcatError as error:
-        print(f"symcat: error: {error}", file=sys.stderr)
+        print(f"symcat: error: {_in_flags(str(error))}", file=sys.stderr)
         return 2
     except BrokenPipeError:  # the reader, such as head, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

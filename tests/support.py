@@ -120,3 +120,17 @@ def pip(*arguments):
 def install(source, target):
     pip("install", source, "--target", target)
     return target
+
+
+CLEAN_ROWS = [["smoking", "cough", "count"]] + [
+    [smoking, cough, count]
+    for smoking, row in zip(["None", "Régulier", ""], ZHOU["3A"]["table"], strict=True)
+    for cough, count in zip(["no", "yes", ""], row, strict=True)
+]
+CLEAN = {(smoking or None, cough or None): count for smoking, cough, count in CLEAN_ROWS[1:]}
+
+
+def labelled_counts(table):
+    """The counts that are not zero, by their labels, with None for missing."""
+    frame = table.to_frame().astype(object)
+    return {tuple(labels): n for *labels, n in frame.where(frame.notna(), None).to_numpy() if n}

@@ -67,7 +67,7 @@ class Report(Tabular):
                 "variables": table.variables,
                 "strata": table.strata,
                 "levels": table.levels,
-                "notes": table._tally.notes,
+                "notes": table.notes,
             },
             "measurement": repr(assembly.measurement),
             "mechanism": repr(assembly.mechanism),

@@ -73,7 +73,7 @@ def blocks(tally: Tally, total: Any) -> list[Block]:
         shown.append(Paragraph(f"{count_text(units)} more in {names}"))
     if tally.impossible:
         shown.append(Paragraph("A dash is a structural zero: a cell that cannot occur."))
-    return shown + [Paragraph(note) for note in tally.notes]
+    return shown + ([Paragraph(" ".join(tally.notes))] if tally.notes else [])
 
 
 def _answer(variable: Variable, code: int) -> str:

@@ -2,12 +2,15 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from os import PathLike
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
 from symcat.markup import Block, Tabular
-from symcat.tables import construct, display, files, frames, reshape
+from symcat.tables import construct, display, export, reshape
+from symcat.tables.reading import files
+from symcat.tables.reading import sheet as sheets
+from symcat.tables.reading.tallying import tally_sheet
 from symcat.tables.tally import Tally
 
 
@@ -69,15 +72,27 @@ class Table(Tabular):
     @classmethod
     def from_frame(
         cls,
-        frame: pd.DataFrame,
+        frame: pd.DataFrame | pd.Series,
         variables: Sequence[str] | None = None,
         strata: Sequence[str] = (),
-        count: str | None = None,
+        count: str | Literal[False] | None = None,
         missing: Any = None,
         levels: Mapping[str, Sequence[Hashable]] | None = None,
+        *,
+        structural_zeros: Iterable[Any] = (),
+        long: Sequence[str] | None = None,
+        shape: Literal["rows", "grid"] | None = None,
+        decimal: str | None = None,
     ) -> "Table":
-        """A table from a data frame of units or of grouped counts; see `read_table`."""
-        return cls(frames.tally_frame(frame, variables, strata, count, missing, levels))
+        """A table from a data frame in any shape that `read_table` takes, with the same arguments.
+
+        None, NaN and pd.NA are missing. A named index counts as columns, so the results of
+        `value_counts(dropna=False)` and `pandas.crosstab` are read as they are.
+        """
+        options = sheets.Options(
+            variables, strata, count, missing, levels, structural_zeros, long, shape, decimal
+        )
+        return cls(tally_sheet(sheets.from_frame(frame), options))
 
     @property
     def n(self) -> Any:
@@ -103,6 +118,11 @@ class Table(Tabular):
         strata = [variable for variable, _ in reshape.stratum_variables(self._tally)]
         return {variable.name: variable.levels for variable in (*strata, *self._tally.variables)}
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was decided when the data were read, or where built-in data come from."""
+        return self._tally.notes
+
     def select(self, *variables: str, strata: Sequence[str] | None = None) -> "Table":
         """The table of these variables in this order, summed over the others.
 
@@ -123,6 +143,14 @@ class Table(Tabular):
         its cells in a further column, `cells`.
         """
         return display.to_frame(self._tally)
+
+    def to_csv(self, path: str | PathLike[str]) -> None:
+        """Write grouped counts that `read_table` and spreadsheets open, replacing any such file.
+
+        A label that a spreadsheet would run as a formula gets a leading apostrophe, which
+        `read_table` removes. The file does not record which columns are strata.
+        """
+        export.write_csv(self._tally, path)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Table):
@@ -145,9 +173,39 @@ def read_table(
     path: str | PathLike[str],
     variables: Sequence[str] | None = None,
     strata: Sequence[str] = (),
-    count: str | None = None,
+    count: str | Literal[False] | None = None,
     missing: Any = None,
     levels: Mapping[str, Sequence[Hashable]] | None = None,
+    *,
+    structural_zeros: Iterable[Any] = (),
+    long: Sequence[str] | None = None,
+    shape: Literal["rows", "grid"] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
 ) -> Table:
-    """Read a CSV file with one row per unit, or per group with a count column."""
-    return Table.from_frame(files.read_frame(path), variables, strata, count, missing, levels)
+    """Read a CSV, TSV, xlsx, SPSS or Stata file. The table's display says what was decided.
+
+    The file may have one row per unit, one row per group with a count column, one row per subject
+    and occasion, or be a two-way grid. What cannot be told from the file is asked for in the error.
+
+    variables: the response columns, in order. By default, all but strata, counts and identifiers.
+    strata: fully observed columns that split the table.
+    count: the column of counts or weights; False if each row is one unit. By default, a column
+        named count, n, freq or frequency.
+    missing: more markers of a missing value, as a list or a dict by column. Empty cells, NA, N/A,
+        NaN, . and ? are missing already, unless the list is empty or contains "".
+    levels: a dict from columns to their levels, in order. A listed level is always a level.
+    structural_zeros: cells that cannot occur, each a tuple of levels or a dict of some of them; or
+        "absent" for the cells that have no row.
+    long: the subject, occasion and value columns of repeated measures.
+    shape: "rows" or "grid". decimal: "." or ",".
+    encoding, separator: those of a text file. header: the row of names, from 1.
+    sheet: a worksheet's name, or its number from 1.
+    """
+    options = sheets.Options(
+        variables, strata, count, missing, levels, structural_zeros, long, shape, decimal
+    )
+    return Table(tally_sheet(files.read_sheet(path, encoding, separator, header, sheet), options))

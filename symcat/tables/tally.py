@@ -97,7 +97,12 @@ class Tally:
             np.add.at(counts, group, self.counts)
         else:
             counts = np.bincount(group, self.counts, len(first))
-        return replace(self, codes=self.codes[first], stratum=self.stratum[first], counts=counts)
+        return replace(
+            self,
+            codes=self.codes.T.take(first, axis=1).T,
+            stratum=self.stratum[first],
+            counts=counts,
+        )
 
     def rows(self, keep: NDArray[Any]) -> "Tally":
         return replace(
@@ -157,14 +162,21 @@ class Tally:
 
 def group_rows(columns: Sequence[NDArray[Any]]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """Number the distinct rows of non-negative codes in sorted order; also give one row of each."""
-    key, span = np.zeros(len(columns[0]), dtype=np.int64), 1
-    for column in columns:
-        size = int(column.max(initial=0)) + 1
+    sizes = [int(column.max(initial=0)) + 1 for column in columns]
+    key, span = np.zeros(len(columns[0]), np.int32 if math.prod(sizes) < 2**31 else np.int64), 1
+    for column, size in zip(columns, sizes, strict=True):
         if span * size >= 2**62:
             key, distinct = pd.factorize(key, sort=True)
             span = len(distinct)
-        key, span = key * size + column, span * size
-    group, distinct = pd.factorize(key, sort=True)
+        key *= size
+        key += column
+        span *= size
+    if span <= 4 * len(key):  # few enough possible rows to tick them off, which beats hashing
+        occurs = np.zeros(span, dtype=bool)
+        occurs[key] = True
+        group, distinct = (np.cumsum(occurs) - 1)[key], np.flatnonzero(occurs)
+    else:
+        group, distinct = pd.factorize(key, sort=True)
     example = np.zeros(len(distinct), dtype=np.intp)
     example[group] = np.arange(len(key))
     return group, example

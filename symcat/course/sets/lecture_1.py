@@ -1,5 +1,6 @@
 """A table with holes."""
 
+import pandas as pd
 import sympy as sp
 
 from symcat import datasets
@@ -10,6 +11,11 @@ from symcat.tables.table import Table
 
 def table() -> Table:
     return datasets.load("slovenia").select("secession", "independence")
+
+
+def _share_of_none(missing: list[str] | None) -> float:
+    frame = pd.DataFrame({"religion": ["None", "Other", "-9", "NA"], "n": [30, 50, 15, 5]})
+    return float(Model(Table.from_frame(frame, missing=missing))._fit("auto").probabilities["None"])
 
 
 def exercises(table: Table) -> list[Exercise]:
@@ -78,6 +84,15 @@ def exercises(table: Table) -> list[Exercise]:
                 "That loss depends on nothing, so it is MCAR.": "a",
                 "That depends on the very answer that is missing, so it is MNAR.": "c",
                 "The secession answer is missing too for these people, so that is MNAR.": "d",
+            },
+        ),
+        Exercise(
+            "1.6",
+            _share_of_none(["-9"]),
+            hints=["Which of the four labels are answers, and which stand for the lack of one?"],
+            slips={
+                "The code -9 was taken for a religion. Declare it in missing=.": _share_of_none(None),
+                "None is an answer here: these people have no religion.": 0,
             },
         ),
     ]

@@ -1,0 +1,143 @@
+"""Which column holds the counts, which merely name the rows, and which are variables."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from symcat.tables.reading import numbers
+from symcat.tables.reading.sheet import COUNT_NAMES, Column, Options, Sheet, folded
+from symcat.tables.tally import group_rows
+
+_ID_NAME = re.compile(
+    r"id|.+[ _.-]id|id[ _.-].+"
+    r"|(subject|patient|person|respondent|participant|case|record|unit|child)"
+    r"([ _.-]?(id|no|number))?"
+)
+_ROW_NAME = re.compile(r"|unnamed: \d+|\.\.\.1|index|row|row[ _.]?names?|obs|#")
+_WEIGHT_NAME = re.compile(r"weights?|wt|wgt|counts|freqs|frequencies")
+
+
+@dataclass(frozen=True)
+class Roles:
+    variables: list[Column]
+    strata: list[Column]
+    count: Column | None
+    identifiers: list[Column]
+
+
+def has_id_name(column: Column) -> bool:
+    return bool(
+        _ID_NAME.fullmatch(folded(column.name)) or re.fullmatch(r".*[a-z]I[Dd]", column.name)
+    )
+
+
+def count_column(sheet: Sheet, options: Options) -> Column | None:
+    if options.count is not None:
+        return None if options.count is False else sheet.column(options.count)
+    taken = [
+        sheet.find(name)
+        for name in (*(options.variables or ()), *options.strata, *(options.long or ()))
+    ]
+    found = [
+        c for c in sheet.columns if folded(c.name).rstrip("_") in COUNT_NAMES and c not in taken
+    ]
+    if len(found) > 1:
+        raise sheet.error(
+            f"Both {found[0].name!r} and {found[1].name!r} could hold the counts. Choose "
+            "with count=."
+        )
+    return found[0] if found else None
+
+
+def assign(sheet: Sheet, options: Options) -> Roles:
+    count, strata = count_column(sheet, options), [sheet.column(name) for name in options.strata]
+    named = [sheet.column(name) for name in options.variables or ()]
+    chosen = [*named, *strata, *([count] if count else [])]
+    if twice := next((column for column in chosen if chosen.count(column) > 1), None):
+        raise sheet.error("This column is named twice among variables=, strata= and count=.", twice)
+    rest = [column for column in sheet.columns if column not in chosen]
+    identifiers = [
+        column for column in rest if _is_identifier(column, is_grouped=count is not None)
+    ]
+    rest = [column for column in rest if column not in identifiers]
+    if options.variables is None:
+        for column in rest:
+            _check_is_variable(sheet, column, options, count)
+    variables = rest if options.variables is None else named
+    if options.count is None and count is None and not identifiers:
+        _check_not_grouped(sheet, [c for c in rest if not _is_stated(sheet, c, options)], options)
+    if not variables:
+        raise sheet.error("No column is left to be a variable. Name one in variables=.")
+    return Roles(variables, strata, count, identifiers)
+
+
+def _is_stated(sheet: Sheet, column: Column, options: Options) -> bool:
+    return column.is_declared or any(sheet.find(name) is column for name in options.levels or ())
+
+
+def _is_identifier(column: Column, is_grouped: bool) -> bool:
+    if column.frequencies[~column.blanks].max(initial=0) != 1:
+        return False
+    filled = column.codes[~column.is_blank()]
+    if has_id_name(column) or _ROW_NAME.fullmatch(folded(column.name)):
+        return not column.is_declared
+    if len(filled) < (5 if is_grouped else 10) or column.is_declared:
+        return False
+    first = [numbers.parse(value) for value in column.values[filled[:200]]]
+    if None in first:  # names or serial numbers, if there are too many to be levels
+        return not is_grouped and len(filled) > 50 and first.count(None) == len(first)
+    steps = np.diff(np.array(first, dtype=float))
+    is_serial = (
+        all(isinstance(x, int) for x in first) and np.all(steps > 0) and np.median(steps) == 1
+    )
+    return bool(is_serial and (not is_grouped or folded(column.name) == "x"))
+
+
+def _check_is_variable(
+    sheet: Sheet, column: Column, options: Options, count: Column | None
+) -> None:
+    if _is_stated(sheet, column, options):
+        return
+    if not column.name:
+        raise sheet.error(
+            "A column has answers but no name. Name it, or leave it out with variables=."
+        )
+    if has_id_name(column) and len(column.present()) > len(sheet) / 20 and count is None:
+        is_plain_id = "id" in folded(column.name) or len(column.present()) > 20
+        if is_plain_id:
+            raise sheet.error(
+                "This looks like an identifier, but its values repeat. For repeated measures give "
+                "long=(subject, occasion, value); otherwise choose the columns with variables=.",
+                column,
+            )
+    is_weight = (
+        _WEIGHT_NAME.fullmatch(folded(column.name)) and options.count is None and count is None
+    )
+    if is_weight and numbers.parse(column.at(0)) is not None:
+        raise sheet.error(
+            "This may hold weights, or be a variable. Name it in count=, or in variables=.", column
+        )
+
+
+def _check_not_grouped(sheet: Sheet, candidates: list[Column], options: Options) -> None:
+    """Counts under an unknown name must not be taken for a variable, or each row for one unit."""
+    if not 3 <= len(sheet) <= 10_000 or len(sheet.columns) < 2:
+        return
+    for column in reversed(candidates):
+        others = [c for c in sheet.columns if c is not column]
+        values = column.present()
+        readings = numbers.readings(values, options.decimal, ".") if len(values) >= 3 else []
+        if not readings or column.is_blank().any() or min(readings[0]) < 0:
+            continue
+        combinations = len(group_rows([c.codes.astype(np.intp) + 1 for c in others])[1])
+        # In a grouped file every row differs, and the rows fill much of the table.
+        possible = np.prod([len(c.present()) for c in others], dtype=float)
+        if combinations == len(sheet) >= possible / 2 and max(readings[0]) > max(
+            9, len(values) + 2
+        ):
+            raise sheet.error(
+                "This may hold counts, since every row differs in the other columns. If it does, "
+                "name it in count=; if each row is one unit, give count=False.",
+                column,
+            )

@@ -1,0 +1,124 @@
+"""A sheet of any shape as a tally."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from symcat.errors import DataError, TooLargeError, listing
+from symcat.tables.construct import with_structural_zeros
+from symcat.tables.reading import grid, long, numbers, roles
+from symcat.tables.reading.levels import Coder
+from symcat.tables.reading.sheet import Options, Sheet
+from symcat.tables.reading.totals import TOTAL, total_rows
+from symcat.tables.reshape import stratify
+from symcat.tables.tally import Tally, check_size
+
+
+def tally_sheet(sheet: Sheet, options: Options) -> Tally:
+    if not sheet.columns or not len(sheet):
+        raise sheet.error("There are no rows of data.")
+    if twice := [name for name in sheet.names if name and sheet.names.count(name) > 1]:
+        raise sheet.error(f"Two columns are named {twice[0]!r}. Rename one.")
+    if is_grid := grid.is_grid(sheet, options):
+        sheet, options = grid.as_rows(sheet, options)
+    elif columns := long.long_columns(sheet, options):
+        sheet, options = long.as_rows(sheet, options, columns)
+    for given in (options.levels, options.missing):
+        for name in given if isinstance(given, Mapping) else ():
+            sheet.column(name)
+    sheet, counts, variables, strata = _rows_that_count(sheet, options, is_grid)
+
+    coders = [Coder(sheet, sheet.column(name), options) for name in (*variables, *strata)]
+    weights = None if np.all(counts == 1) else counts
+    coded = [coder.code(weights) for coder in coders]
+    responses, groups = coded[: len(variables)], coded[len(variables) :]
+    for variable, codes in groups:
+        if (absent := codes >= variable.missing).any():
+            raise sheet.error(
+                "The stratum is missing, and a stratum must be known for every unit. Fill it in, "
+                "or make this column a variable.",
+                sheet.column(variable.name),
+                absent.argmax(),
+            )
+    stratum, labels = stratify(groups, len(sheet))
+    try:
+        check_size({variable.name: len(variable.levels) for variable, _ in responses}, len(labels))
+    except TooLargeError as error:
+        raise TooLargeError(str(sheet.error(str(error)))) from None
+    tally = Tally(
+        variables=tuple(variable for variable, _ in responses),
+        codes=np.array([codes for _, codes in responses], dtype=np.int16).T,
+        counts=counts,
+        stratum=stratum,
+        strata=tuple(strata),
+        stratum_labels=labels,
+        notes=(*sheet.notes, *(note for coder in coders for note in coder.notes)),
+    ).merged()
+    try:
+        return with_structural_zeros(tally, _structural_zeros(tally, options.structural_zeros))
+    except DataError as error:
+        raise sheet.error(str(error)) from None
+
+
+def _rows_that_count(
+    sheet: Sheet, options: Options, is_grid: bool
+) -> tuple[Sheet, NDArray[Any], list[str], list[str]]:
+    """The sheet without empty rows and totals, its counts, and its variables and strata."""
+    empty = sheet.empty_rows()
+    found = roles.assign(sheet, options)
+    variables, strata = (
+        [column.name for column in group] for group in (found.variables, found.strata)
+    )
+    used = (*found.variables, *found.strata, found.count, *found.identifiers)
+    notes = []
+    if not is_grid:
+        notes += [
+            f"Counts are from the column {found.count.name}."
+            if found.count
+            else "Each row is one unit."
+        ]
+    if found.identifiers:
+        names = listing(column.name or "the unnamed column" for column in found.identifiers)
+        notes.append(f"Left out as row names or identifiers: {names}.")
+    if unused := [
+        column.name or "an unnamed column" for column in sheet.columns if column not in used
+    ]:
+        notes.append(f"Not used: {listing(unused)}.")
+    # Where units have a count or an identifier, a row with neither is only a gap in the file.
+    if empty.any() and (found.count or found.identifiers):
+        sheet = sheet.rows(~empty)
+    elif empty.any():
+        notes.append(f"Rows with every answer empty count as units ({empty.sum():,}).")
+    counts = np.ones(len(sheet))
+    if found.count and len(sheet):
+        advice = " If this column is a variable, give count=False." if options.count is None else ""
+        counts = numbers.counts(sheet, sheet.column(found.count.name), options.decimal, advice)
+        labelled = [sheet.column(name) for name in (*variables, *strata)]
+        # A total may be named in a column that is otherwise not used.
+        labelled += [c for c in sheet.columns if c not in labelled and c.matches(TOTAL).any()]
+        totals = total_rows(sheet, labelled, counts, options)
+        if totals.any():
+            sheet, counts = sheet.rows(~totals), counts[~totals]
+            notes.append(
+                f"Rows of totals agree with the counts, and were not counted ({totals.sum()})."
+            )
+        if np.any(counts % 1):
+            notes.append("Some counts are fractional; standard errors treat them as frequencies.")
+    if not counts.any():
+        raise sheet.error("There are no units: every row is empty or has a count of zero.")
+    return sheet.noting(*notes), counts, variables, strata
+
+
+def _structural_zeros(tally: Tally, zeros: Any) -> Any:
+    if not isinstance(zeros, str):
+        return [zeros] if isinstance(zeros, Mapping) else zeros
+    if zeros != "absent":
+        raise DataError(f'structural_zeros= must be a list of cells, or "absent"; got {zeros!r}.')
+    listed = np.zeros(tally.grid.sizes, dtype=bool)
+    listed[tuple(tally.codes[np.all(tally.codes < tally.grid.sizes, axis=1)].T)] = True
+    return [
+        tuple(variable.levels[level] for variable, level in zip(tally.variables, cell, strict=True))
+        for cell in np.argwhere(~listed)
+    ]

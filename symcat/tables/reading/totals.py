@@ -1,0 +1,52 @@
+"""Rows of totals among grouped counts: checked, and then left out."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from symcat.tables.display import count_text
+from symcat.tables.reading.levels import for_column
+from symcat.tables.reading.sheet import Column, Options, Sheet
+
+TOTAL = ("total", "totals", "grand total", "row total", "column total", "sum")
+MAYBE_TOTAL = ("all",)
+
+
+def adds_up(parts: NDArray[Any], total: float) -> bool:
+    """Whole counts must add up exactly; fractional ones may each have been rounded."""
+    numbers = np.append(parts, total)
+    digits = next((d for d in range(12) if np.allclose(numbers, numbers.round(d), 0, 1e-12)), 12)
+    rounding = 0.5 * len(numbers) * 10.0**-digits if digits else 0
+    return bool(abs(parts.sum() - total) <= rounding + 1e-12 * total)
+
+
+def total_rows(
+    sheet: Sheet, columns: Sequence[Column], counts: NDArray[Any], options: Options
+) -> NDArray[Any]:
+    """Which rows are totals or subtotals. One that does not add up is refused."""
+    marks = np.array(
+        [
+            column.matches(TOTAL)
+            & (not column.is_declared and for_column(options.levels, sheet, column) is None)
+            for column in columns
+        ]
+    )
+    is_total = marks.any(axis=0)
+    blank = np.array([column.is_blank() for column in columns]) if is_total.any() else marks
+    for row in np.flatnonzero(is_total):
+        same = np.array([column.codes == column.codes[row] for column in columns])
+        # A blank beside "Total" may be a missing answer, or part of the label of a wider total.
+        narrow, wide = (
+            counts[same[fixed].all(axis=0) & ~is_total]
+            for fixed in (~marks[:, row], ~marks[:, row] & ~blank[:, row])
+        )
+        if not (adds_up(narrow, counts[row]) or adds_up(wide, counts[row])):
+            raise sheet.error(
+                f"The total is {count_text(counts[row])}, but its rows add up to "
+                f"{count_text(wide.sum())}. Correct it, or if it is an answer list it in levels=.",
+                columns[int(marks[:, row].argmax())],
+                row,
+            )
+    return np.asarray(is_total)
