@@ -163,7 +163,8 @@ class Tally:
 def group_rows(columns: Sequence[NDArray[Any]]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """Number the distinct rows of non-negative codes in sorted order; also give one row of each."""
     sizes = [int(column.max(initial=0)) + 1 for column in columns]
-    key, span = np.zeros(len(columns[0]), np.int32 if math.prod(sizes) < 2**31 else np.int64), 1
+    key: Any = np.zeros(len(columns[0]), np.int32 if math.prod(sizes) < 2**31 else np.int64)
+    span = 1
     for column, size in zip(columns, sizes, strict=True):
         if span * size >= 2**62:
             key, distinct = pd.factorize(key, sort=True)

@@ -91,7 +91,9 @@ def exercises(table: Table) -> list[Exercise]:
             _share_of_none(["-9"]),
             hints=["Which of the four labels are answers, and which stand for the lack of one?"],
             slips={
-                "The code -9 was taken for a religion. Declare it in missing=.": _share_of_none(None),
+                "The code -9 was taken for a religion. Declare it in missing=.": _share_of_none(
+                    None
+                ),
                 "None is an answer here: these people have no religion.": 0,
             },
         ),

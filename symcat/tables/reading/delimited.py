@@ -20,7 +20,7 @@ from symcat.tables.reading import headers, numbers
 from symcat.tables.reading.encodings import as_utf8
 from symcat.tables.reading.sheet import Column, Sheet, plain
 
-_PIECE_BYTES = 1_000_000
+_PIECE_BYTES = 3_000_000
 
 
 def read(

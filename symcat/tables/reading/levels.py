@@ -116,7 +116,8 @@ class Coder:
                 allowed = tuple(sorted({level_of[part] for part in parts}))
                 known += [] if allowed in known else [allowed]
                 table[position] = known.index(allowed)
-        codes = table.astype(np.min_scalar_type(-len(known) - 1)).take(column.codes)
+        # At least 16 bits, to leave room for the coarsened answers that reshaping may add.
+        codes = table.astype(np.min_scalar_type(-len(known) - 200)).take(column.codes)
         units = self.frequency if weights is None else column.totals(weights)
         if not np.any(units[table != len(levels)]):
             raise self.refuse("This variable is never observed. Leave it out with variables=.")

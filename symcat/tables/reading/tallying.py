@@ -49,7 +49,7 @@ def tally_sheet(sheet: Sheet, options: Options) -> Tally:
         raise TooLargeError(str(sheet.error(str(error)))) from None
     tally = Tally(
         variables=tuple(variable for variable, _ in responses),
-        codes=np.array([codes for _, codes in responses], dtype=np.int16).T,
+        codes=np.array([codes for _, codes in responses]).T,
         counts=counts,
         stratum=stratum,
         strata=tuple(strata),
