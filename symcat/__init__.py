@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from symcat import datasets
+from symcat import datasets, inference
 from symcat.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -16,6 +16,8 @@ from symcat.errors import (
     SymcatWarning,
     TooLargeError,
 )
+from symcat.measurement.linear import Linear
+from symcat.measurement.loglinear import LogLinear
 from symcat.measurement.saturated import Saturated
 from symcat.mechanisms.bcmar import BCMAR
 from symcat.mechanisms.mar import MAR
@@ -37,6 +39,8 @@ __all__ = [
     "DataError",
     "DroppedReplicateWarning",
     "IdentifiabilityWarning",
+    "Linear",
+    "LogLinear",
     "Model",
     "ModelError",
     "NoClosedFormError",
@@ -47,6 +51,7 @@ __all__ = [
     "TooLargeError",
     "course",
     "datasets",
+    "inference",
     "plots",
     "read_table",
 ]

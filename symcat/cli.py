@@ -12,11 +12,13 @@ from collections.abc import Sequence
 from symcat import __version__, datasets
 from symcat.course import commands as course_commands
 from symcat.errors import DataError, SymcatError, SymcatWarning
+from symcat.inference.report import Report
+from symcat.measurement.loglinear import LogLinear
+from symcat.measurement.saturated import Saturated
 from symcat.mechanisms.bcmar import BCMAR
 from symcat.mechanisms.mar import MAR
 from symcat.mechanisms.mcar import MCAR
 from symcat.model import Model
-from symcat.results.report import Report
 from symcat.tables.table import Table, read_table
 
 _MECHANISMS = {
@@ -63,6 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--variables", nargs="+", metavar="NAME", help="the responses, in order")
     fit.add_argument("--strata", nargs="*", metavar="NAME", help="fully observed groupings")
     fit.add_argument("--mechanism", type=str.lower, choices=_MECHANISMS, default="mar")
+    fit.add_argument("--loglinear", metavar="FORMULA", help='a model such as "a*b + c"')
     fit.add_argument("--json", action="store_true", help="print the same results as JSON")
     reading = fit.add_argument_group("reading a file", "Needed only where the file leaves doubt.")
     reading.add_argument("--count", metavar="NAME", help="the column of counts or weights")
@@ -111,9 +114,10 @@ def _table(arguments: argparse.Namespace) -> Table:
 
 
 def _fit(arguments: argparse.Namespace) -> int:
+    measurement = Saturated() if arguments.loglinear is None else LogLinear(arguments.loglinear)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SymcatWarning)  # the report carries each of them
-        report = Report(Model(_table(arguments), mechanism=_MECHANISMS[arguments.mechanism]))
+        report = Report(Model(_table(arguments), measurement, _MECHANISMS[arguments.mechanism]))
     print(json.dumps(report.as_json(), indent=2, allow_nan=False) if arguments.json else report)
     for message in report.warnings:
         print(f"symcat: warning: {message}", file=sys.stderr)

@@ -27,6 +27,7 @@ class Probabilities:
     parameters: tuple[sp.Symbol, ...]
     definitions: tuple[tuple[sp.Symbol, sp.Expr], ...] = ()
     start: tuple[float, ...] | None = None
+    labels: tuple[tuple[sp.Symbol, str], ...] = ()  # parameters in the user's own words
 
 
 def side_by_side(strata: Sequence[Probabilities]) -> Probabilities:

@@ -199,7 +199,13 @@ class Model(Typeset):
         return CompiledModel(self._assembly)
 
     def fit(
-        self, method: str = "auto", *, start: Any = None, max_iterations: int | None = None
+        self,
+        method: str = "auto",
+        *,
+        start: Any = None,
+        max_iterations: int | None = None,
+        information: str = "observed",
+        boundary: str = "fixed",
     ) -> Fit:
         """Maximise the likelihood over the parameter space, its boundary included.
 
@@ -207,13 +213,27 @@ class Model(Typeset):
         is admissible, and otherwise a search. Where several maxima are possible, a search tries
         several starts and keeps the best, unless `start` gives one. A fit that did not converge,
         is on the boundary or is not unique says so, and warns.
+
+        Standard errors come from the "observed" `information`, or the one "expected" under this
+        model's mechanism. With `boundary="free"` they treat a parameter on the boundary as if it
+        could move, which widens them; by default it is held "fixed".
         """
-        fit = self._fit(method, start, max_iterations)
+        fit = self._fit(method, start, max_iterations, information, boundary)
         for message, category in fit._problems():
             warn(message, category)
         return fit
 
-    def _fit(self, method: str, start: Any = None, max_iterations: int | None = None) -> Fit:
+    def _fit(
+        self,
+        method: str,
+        start: Any = None,
+        max_iterations: int | None = None,
+        information: str = "observed",
+        boundary: str = "fixed",
+    ) -> Fit:
+        is_expected(information, self._assembly)
+        if boundary not in ("fixed", "free"):
+            raise ModelError(f'boundary must be "fixed" or "free"; got {boundary!r}.')
         if method not in METHODS:
             raise ModelError(f"method must be one of {', '.join(METHODS)}; got {method!r}.")
         if self._table._tally.is_symbolic:
@@ -225,7 +245,12 @@ class Model(Typeset):
         parts = self._assembly.parts
         starts = [None] * len(parts) if start is None else self._starts(start)
         pairs = zip(parts, starts, strict=True)
-        return Fit(self, [find_maximum(part, method, x, max_iterations) for part, x in pairs])
+        return Fit(
+            self,
+            [find_maximum(part, method, x, max_iterations) for part, x in pairs],
+            information,
+            boundary,
+        )
 
     def _starts(self, start: Any) -> list[Array]:
         assembly = self._assembly

@@ -134,3 +134,18 @@ def labelled_counts(table):
     """The counts that are not zero, by their labels, with None for missing."""
     frame = table.to_frame().astype(object)
     return {tuple(labels): n for *labels, n in frame.where(frame.notna(), None).to_numpy() if n}
+
+
+def local_log_odds_ratios(model):
+    """Of a two-way table with one stratifying column, stratum by stratum."""
+    (stratum, labels), (row, rows), (column, columns) = model.table.levels.items()
+
+    def log(label, j, k):
+        return sp.log(model.probability({stratum: label, row: rows[j], column: columns[k]}))
+
+    return [
+        log(s, j, k) + log(s, j + 1, k + 1) - log(s, j, k + 1) - log(s, j + 1, k)
+        for s in labels
+        for j in range(len(rows) - 1)
+        for k in range(len(columns) - 1)
+    ]

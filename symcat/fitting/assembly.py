@@ -1,6 +1,6 @@
 """A table and its families, assembled into parts: what a model and all its results share."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +17,7 @@ from symcat.mechanisms.base import IgnorableMechanism, Mechanism
 from symcat.numeric.functions import Array, VectorFunction, weighted_log
 from symcat.symbolic.codegen import vector_function
 from symcat.tables.reshape import matching_strata
-from symcat.tables.tally import Tally
+from symcat.tables.tally import Tally, Variable
 
 
 class Assembly:
@@ -73,7 +73,9 @@ class Assembly:
     def expression(self, given: Any) -> sp.Expr:
         """A user's expression in the free parameters. Symbols match by name; text is a name."""
         if isinstance(given, str):
-            given = sp.Symbol(given)
+            given = next(
+                (x for x, label in self.labels.items() if label == given), sp.Symbol(given)
+            )
         if not isinstance(given, sp.Expr) or isinstance(given, sp.MatrixBase):
             raise ModelError(f"Give one SymPy expression or a parameter's name; got {given!r}.")
         if unknown := sorted(s.name for s in given.free_symbols if s.name not in self.symbols):
@@ -85,7 +87,14 @@ class Assembly:
         return own.xreplace(self.definitions)
 
     def function(self, given: Any) -> VectorFunction:
-        return vector_function([self.expression(given)], self.parameters)
+        return self.functions([given])
+
+    def functions(self, given: Sequence[Any]) -> VectorFunction:
+        return vector_function([self.expression(item) for item in given], self.parameters)
+
+    @cached_property
+    def labels(self) -> dict[sp.Symbol, str]:
+        return {p.own(x): text for p in self.parts for x, text in p.spec.measurement.labels}
 
     def by_part(self, point: Array) -> list[Array]:
         return np.split(point, np.cumsum([len(part.parameters) for part in self.parts])[:-1])
@@ -109,9 +118,13 @@ class Assembly:
     @cached_property
     def cell_index(self) -> pd.Index:
         """Every cell of every stratum, the structural zeros included."""
+        return self.index_of(self.tally.variables)
+
+    def index_of(self, variables: Sequence[Variable]) -> pd.Index:
+        """The strata crossed with the levels of some variables."""
         tally = self.tally
-        cells = pd.MultiIndex.from_product([variable.levels for variable in tally.variables])
-        names = [*tally.strata, *(variable.name for variable in tally.variables)]
+        cells = pd.MultiIndex.from_product([variable.levels for variable in variables])
+        names = [*tally.strata, *(variable.name for variable in variables)]
         rows = [(*stratum, *cell) for stratum in tally.stratum_labels for cell in cells]
         if len(names) == 1:
             return pd.Index([row[0] for row in rows], name=names[0])

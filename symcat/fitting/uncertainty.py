@@ -8,6 +8,7 @@ import scipy.linalg
 
 from symcat.fitting.maximum import Maximum
 from symcat.numeric.functions import Array, VectorFunction, dense
+from symcat.numeric.likelihood import expected_information
 
 _VANISHING = 1e-9
 
@@ -27,7 +28,8 @@ class Assessment:
 
     @property
     def errors(self) -> Array:
-        return np.where(self.has_error, np.linalg.norm(self.loadings, axis=1), np.nan)
+        errors = np.linalg.norm(self.loadings, axis=1)
+        return np.where(self.has_error & (errors < 1e100), errors, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +46,11 @@ class Spread:
     branches: tuple[tuple[Array, Array], ...]  # further ridges: a point, and its flat directions
 
     @staticmethod
-    def of(maximum: Maximum) -> "Spread":
+    def of(maximum: Maximum, is_expected: bool = False, frees_boundary: bool = False) -> "Spread":
         geometry, part = maximum.geometry, maximum.part
         curved = geometry.curved / np.sqrt(part.counts.sum() or 1)
+        if geometry.is_maximum and (is_expected or (frees_boundary and geometry.active.any())):
+            curved = _covariance_root(maximum, is_expected, frees_boundary)
         return Spread(
             maximum.point,
             curved if geometry.is_maximum else np.full((len(curved), 1), np.nan),
@@ -98,6 +102,28 @@ class Spread:
                 there = dense(function.jacobian(point))
                 unidentified |= _length(there @ flat) > 1e-5 * _length(there)
             return Assessment(values, slopes @ self.curved, pinned, unidentified)
+
+
+def _covariance_root(maximum: Maximum, is_expected: bool, frees_boundary: bool) -> Array:
+    """From the expected information, or with the boundary parameters treated as free."""
+    part, point = maximum.part, maximum.point
+    likelihood, basis = part.engine.likelihood, maximum.geometry.curved
+    with np.errstate(all="ignore"):
+        information = (
+            expected_information(likelihood, point, part.totals)
+            if is_expected
+            else -likelihood.hessian(point, part.counts)
+        )
+    # Towards a class of probability zero the expected information is infinite, which fixes it.
+    if frees_boundary and not (is_expected and likelihood.probabilities(point).min() < 1e-15):
+        diagonal = np.abs(np.diag(information))
+        basis = np.diag(1 / np.sqrt(np.where(diagonal > 0, diagonal, 1)))
+    curvatures, axes = np.linalg.eigh(basis.T @ information @ basis)
+    bent = curvatures > 1e-12 * curvatures.max(initial=0)
+    root = basis @ axes[:, bent] / np.sqrt(curvatures[bent])
+    # Where freeing the boundary leaves no curvature, or the wrong one, the variance is not finite.
+    lost = _length(basis @ axes[:, ~bent]) > 1e-6 * _length(basis)
+    return np.column_stack([root, np.where(lost, 1e150, 0)]) if lost.any() else root
 
 
 def _ends_of_ridges(maximum: Maximum) -> list[Maximum]:

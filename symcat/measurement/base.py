@@ -2,9 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import sympy as sp
 
+from symcat.errors import ModelError
 from symcat.families import Probabilities
 from symcat.tables.tally import Tally
 
@@ -24,3 +26,47 @@ class Measurement(ABC):
     def _count_parameters(self, sizes: Sequence[sp.Expr]) -> sp.Expr | None:
         """The number of parameters in one stratum, as a formula in the numbers of levels."""
         return None
+
+
+class Restricted(Measurement):
+    """A family that is linear on some scale, stated in words or by matrices."""
+
+    _is_logarithmic: bool
+
+    def __init__(self, text: str | None, functions: Any, design: Any, constraints: Any) -> None:
+        from symcat.measurement.matrices import Matrices
+
+        has_matrices = any(matrix is not None for matrix in (functions, design, constraints))
+        if has_matrices == (text is not None) or not isinstance(text, str | None):
+            raise ModelError(
+                f"Give {type(self).__name__} either text, or matrices by keyword (A=, X=, U=)."
+            )
+        self._text = text
+        self._matrices = Matrices.of(functions, design, constraints) if has_matrices else None
+        self._derived: dict[Any, Probabilities] = {}
+
+    @property
+    def _spans_strata(self) -> bool:
+        return True
+
+    @abstractmethod
+    def _derive(self, tally: Tally) -> Probabilities: ...
+
+    def _probabilities(self, tally: Tally, n_strata: int) -> Probabilities:
+        shape = (tally.variables, tally.strata, tally.stratum_labels, tally.impossible)
+        if shape not in self._derived:  # a simulation asks for the same shape thousands of times
+            self._derived[shape] = self._derive(tally)
+        return self._derived[shape]
+
+    def _key(self) -> Any:
+        return self._text, self._matrices
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(self)) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        stated = "matrices" if self._text is None else f'"{self._text}"'
+        return f"{type(self).__name__}({stated})"

@@ -19,6 +19,13 @@ def compact(matrix: Any) -> Any:
     return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= _DENSE_ENTRIES else matrix
 
 
+def scattered_sum(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Any:
+    """The matrix that adds up values at their positions; dense when small."""
+    if shape[0] * shape[1] > _DENSE_ENTRIES:
+        return sparse.csr_array((values, (rows, columns)), shape=shape)
+    return np.bincount(rows * shape[1] + columns, values, shape[0] * shape[1]).reshape(shape)
+
+
 def dense(matrix: Any) -> Array:
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
 

@@ -6,7 +6,14 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sparse
 
-from symcat.numeric.functions import Array, VectorFunction, dense, ratio, weighted_log
+from symcat.numeric.functions import (
+    Array,
+    VectorFunction,
+    dense,
+    ratio,
+    scattered_sum,
+    weighted_log,
+)
 from symcat.numeric.optimality import Objective
 
 
@@ -85,11 +92,13 @@ class MatrixForm:
     def _partials(self, point: Array) -> tuple[Any, Any]:
         """The derivatives of the class probabilities by theta and by r."""
         theta, rules = self.measurement.values(point), self.mechanism.values(point)
-        by_cell = (rules[self.term_rule], (self.term_class, self.term_cell))
-        by_rule = (theta[self.term_cell], (self.term_class, self.term_rule))
         return (
-            sparse.csr_array(by_cell, shape=(self.n_classes, len(theta))),
-            sparse.csr_array(by_rule, shape=(self.n_classes, len(rules))),
+            scattered_sum(
+                rules[self.term_rule], self.term_class, self.term_cell, (self.n_classes, len(theta))
+            ),
+            scattered_sum(
+                theta[self.term_cell], self.term_class, self.term_rule, (self.n_classes, len(rules))
+            ),
         )
 
     def jacobian(self, point: Array) -> Any:
@@ -121,7 +130,7 @@ class MatrixForm:
     def hessian(self, point: Array, counts: Array) -> Array:
         pull, on_cells, on_rules = self._pulls(point, counts)
         shape = (len(on_cells), len(on_rules))
-        pairs = sparse.csr_array((pull, (self.term_cell, self.term_rule)), shape=shape)
+        pairs = scattered_sum(pull, self.term_cell, self.term_rule, shape)
         mixed = dense(self.measurement.jacobian(point).T @ (pairs @ self.mechanism.jacobian(point)))
         return np.asarray(
             mixed

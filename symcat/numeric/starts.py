@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from symcat.numeric.em import FactoredModel
+from symcat.numeric.em import FactoredModel, GeneralBlock
 from symcat.numeric.functions import Array
 
 
@@ -37,12 +37,18 @@ def scattered(model: FactoredModel, centre: Array, number: int, spread: float = 
         for column in range(number):
             for _ in range(3):
                 step = rng.normal(size=len(block.parameters)) * spread
-                floor = 0.1 * block.constraints.values(state[rows, column])
-                with np.errstate(all="ignore"):
-                    while not np.all(block.constraints.values(state[rows, column] + step) > floor):
-                        step /= 2
+                while not _is_moderate(block, state[rows, column], step, spread):
+                    step /= 2
                 state[rows, column] += step
     return model.points(state)
+
+
+def _is_moderate(block: GeneralBlock, point: Array, step: Array, spread: float) -> bool:
+    """Whether a step stays well inside, and changes no factor by an extreme ratio."""
+    with np.errstate(all="ignore"):
+        inside = block.constraints.values(point + step) > 0.1 * block.constraints.values(point)
+        ratios = block.factors.values(point + step) / block.factors.values(point)
+        return bool(np.all(inside) and np.all(np.abs(np.log(ratios)) < 1 + spread))
 
 
 def middle_of_polytope(matrix: Array, offset: Array) -> Array | None:

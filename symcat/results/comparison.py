@@ -8,15 +8,12 @@ import numpy as np
 from symcat.errors import BoundaryWarning, ModelError, warn
 from symcat.fitting.assembly import Assembly
 from symcat.fitting.maximum import best_possible, find_maximum
-from symcat.markup import Block, Paragraph, Tabular, number
+from symcat.markup import Block, Paragraph, Tabular
+from symcat.results.wald import chi_square_tail, chi_square_text
 from symcat.tables.layout import ObservedClass
 
 if TYPE_CHECKING:
     from symcat.results.fit import Fit
-
-
-def p_value_text(p_value: float) -> str:
-    return "p < 0.0001" if p_value < 1e-4 else f"p = {number(p_value)}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,7 +31,7 @@ class LikelihoodRatioTest(Tabular):
     note: str = ""
 
     def _blocks(self) -> list[Block]:
-        result = f"{number(self.statistic, 3)} on {self.df} df, {p_value_text(self.p_value)}."
+        result = f"{chi_square_text(self.statistic, self.df)}."
         return [
             Paragraph(f"{self.smaller} within {self.larger}: likelihood ratio {result}"),
             *([Paragraph(self.note)] if self.note else []),
@@ -42,8 +39,6 @@ class LikelihoodRatioTest(Tabular):
 
 
 def likelihood_ratio_test(first: "Fit", second: "Fit") -> LikelihoodRatioTest:
-    from scipy.special import chdtrc
-
     if not isinstance(second, type(first)) or first.model.table != second.model.table:
         raise ModelError("Likelihoods compare only between two fits of the same table.")
     if not (first.converged and second.converged):
@@ -69,7 +64,7 @@ def likelihood_ratio_test(first: "Fit", second: "Fit") -> LikelihoodRatioTest:
         names = [repr(inner.measurement), repr(outer.measurement)]
     statistic = max(statistic, 0.0)
     return LikelihoodRatioTest(
-        names[0], names[1], statistic, df, float(chdtrc(df, statistic)), note
+        names[0], names[1], statistic, df, chi_square_tail(statistic, df), note
     )
 
 

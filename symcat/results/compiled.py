@@ -93,7 +93,7 @@ class CompiledModel:
 
 def is_expected(kind: str, assembly: Assembly) -> bool:
     if kind not in ("observed", "expected"):
-        raise ModelError(f'kind must be "observed" or "expected"; got {kind!r}.')
+        raise ModelError(f'The information must be "observed" or "expected"; got {kind!r}.')
     if kind == "expected" and assembly.ignores_mechanism:
         raise ModelError(
             "The expected information needs the mechanism, which is left out on a table this "

@@ -12,6 +12,7 @@ from symcat.errors import (
     BoundaryWarning,
     ConvergenceWarning,
     IdentifiabilityWarning,
+    ModelError,
     SymcatWarning,
     listing,
     warn,
@@ -20,10 +21,11 @@ from symcat.fitting.maximum import Maximum
 from symcat.fitting.uncertainty import Assessment, Spread, assess_symbols, boundary_names
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
 from symcat.numeric.functions import Array
-from symcat.results import history
+from symcat.results import history, wald
 from symcat.results.bootstrap import Bootstrap, bootstrap
 from symcat.results.comparison import LikelihoodRatioTest, likelihood_ratio_test
 from symcat.results.estimate import Estimate, normal_quantile
+from symcat.results.marginals import marginal
 
 if TYPE_CHECKING:
     from symcat.model import Model
@@ -35,18 +37,28 @@ _MOST_ROWS = 100
 class Fit(Tabular):
     """Maximum-likelihood estimates with their uncertainty. Made by `Model.fit`; never changes.
 
-    Standard errors come from the observed information. A quantity that is held on the boundary or
-    is not identified has the error NaN. The others keep theirs, computed with the boundary fixed.
+    A quantity that is held on the boundary or is not identified has the standard error NaN. The
+    others keep theirs, by default from the observed information with the boundary fixed.
     """
 
-    def __init__(self, model: "Model", maxima: Sequence[Maximum]) -> None:
+    def __init__(
+        self,
+        model: "Model",
+        maxima: Sequence[Maximum],
+        information: str = "observed",
+        boundary: str = "fixed",
+    ) -> None:
+        self._information, self._frees_boundary = information, boundary == "free"
         self._model, self._assembly, self._maxima = model, model._assembly, tuple(maxima)
         self._point = np.concatenate([maximum.point for maximum in maxima])
         self._names = [symbol.name for symbol in self._assembly.parameters]
 
     @cached_property
     def _spreads(self) -> list[Spread]:
-        return [Spread.of(maximum) for maximum in self._maxima]
+        return [
+            Spread.of(maximum, self._information == "expected", self._frees_boundary)
+            for maximum in self._maxima
+        ]
 
     @cached_property
     def _symbols(self) -> list[Assessment]:
@@ -111,6 +123,16 @@ class Fit(Tabular):
         return sum(self._assembly.ignorable_logliks(self._point))
 
     @property
+    def aic(self) -> float:
+        """-2 loglik + 2 k, where k counts the identified parameters, mechanism included."""
+        return -2 * self.loglik + 2 * self._assembly.rank
+
+    @property
+    def bic(self) -> float:
+        """-2 loglik + k log(n), where n is the number of units."""
+        return -2 * self.loglik + self._assembly.rank * float(np.log(self._model.table.n))
+
+    @property
     def params(self) -> pd.Series:
         """The free parameters, by name."""
         return pd.Series(self._point.copy(), self._names, name="estimate")
@@ -147,7 +169,9 @@ class Fit(Tabular):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row per free parameter: estimate, standard error, interval and flag."""
         flags = pd.Series([self._flag(name) for name in self._names], self._names, str, "flag")
-        return pd.concat([self.params, self.std_errors, self.conf_int(level), flags], axis=1)
+        table = pd.concat([self.params, self.std_errors, self.conf_int(level), flags], axis=1)
+        terms = [self._assembly.labels.get(symbol, "") for symbol in self._assembly.parameters]
+        return table.assign(term=terms) if any(terms) else table
 
     @cached_property
     def _flagged(self) -> dict[str, set[str]]:
@@ -182,10 +206,47 @@ class Fit(Tabular):
         if not np.isfinite(value + error):
             note = "It is on the boundary, where it has no standard error."
             return Estimate(value, np.nan, note), BoundaryWarning
-        if held := sorted(used & set(self.boundary)):
+        if not self._frees_boundary and (held := sorted(used & set(self.boundary))):
             note = f"The error treats {listing(held)}, on the boundary, as known."
             return Estimate(value, error, note), BoundaryWarning
         return Estimate(value, error), None
+
+    def _delta(self, expressions: Sequence[Any]) -> tuple[Array, Array]:
+        """Values and covariance loadings of several functions, all of which must have errors."""
+        found = self._joint_spread.assess(self._assembly.functions(expressions))
+        for expression, value, error in zip(expressions, found.values, found.errors, strict=True):
+            if not np.isfinite(value + error):
+                raise ModelError(
+                    f"{expression} has no standard error. {self._estimate(expression)[0].note} For "
+                    "empty cells, fit a smoother first model or use inference.replace_zeros."
+                )
+        return found.values, found.loadings
+
+    def wald_test(self, restrictions: Any) -> wald.WaldTest:
+        """Test that some quantities are all zero.
+
+        Give names, SymPy expressions or equations, or a contrast matrix on `params`.
+        """
+        return wald.wald_test(
+            *self._delta(wald.restrictions(restrictions, self._assembly.parameters))
+        )
+
+    def marginal(
+        self, *variables: str, given: Sequence[str] = (), level: float = 0.95
+    ) -> pd.DataFrame:
+        """The distribution of some variables, given others, in each stratum.
+
+        Intervals are made on the logit scale, so they stay inside [0, 1].
+        """
+        given = [given] if isinstance(given, str) else given
+        return marginal(self._assembly, self._spreads, variables, given, level)
+
+    def augmented_counts(self) -> pd.DataFrame:
+        """The count that the model expects in each cell of each pattern.
+
+        Unlike `e_step`, these do not have to add up to the observed counts.
+        """
+        return history.augmented_counts(self._assembly, self._maxima)
 
     @property
     def _only_on_boundary(self) -> set[str]:
@@ -223,10 +284,11 @@ class Fit(Tabular):
             )
             problems.append((message, ConvergenceWarning))
         if self.boundary:
+            treated = "free" if self._frees_boundary else "known"
             message = (
                 f"The maximum is on the boundary at {listing(self.boundary)}. No standard error is "
-                "given there, and the other errors treat the boundary as known; compare them with "
-                "fit.bootstrap()."
+                f"given there, and the other errors treat the boundary as {treated}; compare them "
+                "with fit.bootstrap()."
             )
             problems.append((message, BoundaryWarning))
         if self.unidentified:
@@ -240,9 +302,12 @@ class Fit(Tabular):
 
     def _blocks(self) -> list[Block]:
         road = " and ".join(METHOD_NAMES[method] for method in self.method.split("+"))
+        errors_from = " Errors are from the expected information." * (
+            self._information == "expected"
+        )
         blocks: list[Block] = [
             Heading(self._assembly.title),
-            Paragraph(f"Fitted by {road}. Log-likelihood {number(self.loglik, 3)}."),
+            Paragraph(f"Fitted by {road}. Log-likelihood {number(self.loglik, 3)}.{errors_from}"),
             self._cell_grid(),
         ]
         cells = {value for part in self._assembly.parts for value in part.spec.measurement.values}
@@ -254,7 +319,11 @@ class Fit(Tabular):
         ][:_MOST_ROWS]
         if others:
             params, errors = self.params, self.std_errors
-            rows = [[n, number(params[n]), number(errors[n]), self._flag(n)] for n in others]
+            terms = {x.name: f"{x.name}  {text}" for x, text in self._assembly.labels.items()}
+            rows = [
+                [terms.get(n, n), number(params[n]), number(errors[n]), self._flag(n)]
+                for n in others
+            ]
             blocks.append(_grid(["parameter", "estimate", "std error", ""], rows, 1))
         if max(len(self._assembly.cell_index), len(others) + 1) > _MOST_ROWS:
             blocks.append(Paragraph("Long tables are cut; see probabilities and summary()."))

@@ -1,11 +1,12 @@
-"""A fit's iterations as data frames: the trace, and the E-step tables."""
+"""A fit as data frames: its trace, and its counts by cell and pattern."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from symcat.errors import ModelError
+from symcat.errors import ModelError, TooLargeError
 from symcat.fitting.assembly import Assembly
 from symcat.fitting.maximum import Maximum
 from symcat.numeric.functions import Array
@@ -33,17 +34,43 @@ def e_step(assembly: Assembly, maxima: Sequence[Maximum], iteration: int) -> pd.
     paths = _padded(maxima)
     if not -len(paths[0]) <= iteration < len(paths[0]):
         raise ModelError(f"This fit has iterations 0 to {len(paths[0]) - 1}; got {iteration}.")
-    seen = {entry.pattern for found in assembly.observed for entry in found}
-    patterns = sorted(seen, key=lambda pattern: (pattern is None, pattern))
+    expected = []
+    for part, path in zip(assembly.parts, paths, strict=True):
+        model = part.engine.em_model
+        expected.append(
+            model.expected_counts(model.state(path[iteration][:, None]), part.counts[:, None])[:, 0]
+        )
+    return _by_cell_and_pattern(
+        assembly, expected, {c.pattern for s in assembly.observed for c in s}
+    )
+
+
+def augmented_counts(assembly: Assembly, maxima: Sequence[Maximum]) -> pd.DataFrame:
+    if assembly.ignores_mechanism:
+        raise TooLargeError("The mechanism is not estimated on a table this large. Use e_step().")
+    expected = []
+    for maximum in maxima:
+        part, model = maximum.part, maximum.part.engine.em_model
+        expected.append(
+            model.terms(model.state(maximum.point[:, None]))[:, 0]
+            * part.totals[part.spec.term_class]
+        )
+    return _by_cell_and_pattern(
+        assembly, expected, {c.pattern for p in assembly.parts for c in p.spec.classes}
+    )
+
+
+def _by_cell_and_pattern(
+    assembly: Assembly, terms: Sequence[Array], shown: set[Any]
+) -> pd.DataFrame:
+    patterns = sorted(shown, key=lambda pattern: (pattern is None, pattern))
     column = {pattern: number for number, pattern in enumerate(patterns)}
     tables = []
-    for part, path in zip(assembly.parts, paths, strict=True):
-        spec, model = part.spec, part.engine.em_model
-        state = model.state(path[iteration][:, None])
-        expected = model.expected_counts(state, part.counts[:, None])[:, 0]
+    for part, values in zip(assembly.parts, terms, strict=True):
+        spec = part.spec
         columns = np.array([column.get(entry.pattern, 0) for entry in spec.classes])
         table = np.zeros((len(spec.measurement.values), len(patterns)))
-        np.add.at(table, (spec.term_cell, columns[spec.term_class]), expected)
+        np.add.at(table, (spec.term_cell, columns[spec.term_class]), values)
         tables.append(table)
     names = pd.Index([pattern_name(assembly.tally, p) for p in patterns], name="pattern")
     return pd.DataFrame(assembly.on_cells(np.vstack(tables)), assembly.cell_index, names)

@@ -41,7 +41,10 @@ def gradient(expression: sp.Expr) -> Mapping[sp.Symbol, sp.Expr]:
     return {symbol: value for symbol, value in derivatives.items() if value != 0}
 
 
+@lru_cache(maxsize=100_000)
 def is_affine(expression: sp.Expr) -> bool:
+    if expression.has(sp.exp) and expression.free_symbols:  # no need to differentiate
+        return False
     return all(derivative.is_number for derivative in gradient(expression).values())
 
 
@@ -57,6 +60,17 @@ class Substitution:
             same = all(new is old for new, old in zip(arguments, expression.args, strict=True))
             self._known[expression] = expression if same else expression.func(*arguments)
         return self._known[expression]
+
+
+def subexpressions(expressions: Iterable[sp.Expr]) -> list[sp.Expr]:
+    """Every distinct part, once, however often it is shared."""
+    seen: dict[sp.Expr, None] = {}
+    waiting = list(expressions)
+    while waiting:
+        if (node := waiting.pop()) not in seen:
+            seen[node] = None
+            waiting += node.args
+    return list(seen)
 
 
 def expanded_size(expression: sp.Expr) -> float:

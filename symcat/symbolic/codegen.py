@@ -4,7 +4,7 @@ import inspect
 import keyword
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ import sympy as sp
 from sympy.printing.numpy import SciPyPrinter
 
 from symcat.numeric import functions
-from symcat.numeric.functions import Affine, Array, VectorFunction, compact
-from symcat.symbolic.algebra import gradient, is_affine
+from symcat.numeric.functions import Affine, Array, VectorFunction, compact, dense
+from symcat.symbolic.algebra import Substitution, gradient, is_affine, subexpressions
 
 ratio, weighted_log = sp.Function("ratio"), sp.Function("weighted_log")
 PREAMBLE = (
@@ -188,9 +188,73 @@ class Curved:
         return matrix
 
 
+class ThroughExponentials:
+    """Expressions in exp(affine) and in sums of those, differentiated through these inner values.
+
+    Written out, a log-linear probability has a Hessian of cells x parameters**2 long sums. As
+    u / z, with u = exp(B x + c) and z = C u + d, it has three short entries and a chain rule.
+    """
+
+    is_affine = False
+
+    def __init__(self, expressions: Sequence[sp.Expr], parameters: Sequence[sp.Symbol]) -> None:
+        nodes = subexpressions(expressions)
+        exponentials = {
+            n: sp.Dummy("u") for n in nodes if n.func is sp.exp and is_affine(n.args[0])
+        }
+        hide = Substitution(exponentials)
+        inner = set(exponentials.values())
+        sums = {
+            node: sp.Dummy("z")
+            for node in nodes
+            if node.is_Add and is_affine(hide(node)) and hide(node).free_symbols <= inner
+        }
+        self._exponents = affine_function([node.args[0] for node in exponentials], parameters)
+        self._sums = affine_function([hide(node) for node in sums], list(exponentials.values()))
+        outer = list(map(Substitution(exponentials | sums), expressions))
+        self._outer = Curved(outer, [*parameters, *exponentials.values(), *sums.values()])
+
+    @property
+    def source(self) -> str:
+        return f"# params is (x, u, z), with u = exp(B x + c) and z = C u + d\n{self._outer.source}"
+
+    def _inner(self, point: Array) -> tuple[Array, Array]:
+        u = np.exp(self._exponents.values(point))
+        return u, np.concatenate([point, u, self._sums.values(u)])
+
+    def _inner_jacobian(self, u: Array) -> Array:
+        slopes = u[:, None] * dense(self._exponents.matrix)
+        return np.vstack([np.eye(slopes.shape[1]), slopes, self._sums.matrix @ slopes])
+
+    def values(self, point: Array) -> Array:
+        return self._outer.values(self._inner(point)[1])
+
+    def jacobian(self, point: Array) -> Array:
+        u, inner = self._inner(point)
+        return np.asarray(self._outer.jacobian(inner) @ self._inner_jacobian(u))
+
+    def curvature(self, point: Array, weights: Array) -> Array:
+        u, inner = self._inner(point)
+        slopes, exponents = self._inner_jacobian(u), dense(self._exponents.matrix)
+        _, on_u, on_z = np.split(
+            weights @ self._outer.jacobian(inner), np.cumsum([len(point), len(u)])
+        )
+        bends = (on_u + on_z @ self._sums.matrix) * u
+        through = slopes.T @ self._outer.curvature(inner, weights) @ slopes
+        return np.asarray(through + exponents.T @ (bends[:, None] * exponents))
+
+
 def vector_function(
     expressions: Sequence[sp.Expr], parameters: Sequence[sp.Symbol]
 ) -> VectorFunction:
+    return _vector_function(tuple(expressions), tuple(parameters))
+
+
+@lru_cache(maxsize=512)
+def _vector_function(
+    expressions: tuple[sp.Expr, ...], parameters: tuple[sp.Symbol, ...]
+) -> VectorFunction:
     if all(map(is_affine, expressions)):
         return affine_function(expressions, parameters)
-    return Curved(expressions, parameters)
+    has_exponentials = any(expression.has(sp.exp) for expression in expressions)
+    return (ThroughExponentials if has_exponentials else Curved)(expressions, parameters)

@@ -30,6 +30,7 @@ _MOST_PARAMETERS, _MOST_TERMS, _MOST_SIZE = 36, 150, 1500
 def compile_likelihood(model: Factorisation) -> Likelihood:
     spec = model.spec
     small = len(spec.parameters) <= _MOST_PARAMETERS and len(spec.term_class) <= _MOST_TERMS
+    small &= not spec.has_curved_definitions or len(spec.measurement.values) <= 4
     if small and sum(expanded_size(spec.resolve(a)) for a in model.atoms) <= _MOST_SIZE:
         return ExpandedForm(model)
     return matrix_form(spec)

@@ -68,6 +68,7 @@ class Factorisation:
 
     def __init__(self, spec: Specification) -> None:
         self.spec = spec
+        self._uses: dict[sp.Symbol, set[sp.Symbol]] = {}
         self._at_start = Substitution(
             dict(zip(spec.parameters, map(sp.Float, spec.start), strict=True))
         )
@@ -111,7 +112,15 @@ class Factorisation:
         return tuple(dict.fromkeys([*vanishing, *self.spec.declared_bounds]))
 
     def parameters_of(self, expression: sp.Expr) -> set[sp.Symbol]:
-        return set(gradient(self.spec.resolve(expression)))
+        resolved = self.spec.resolve(expression)
+        if is_affine(resolved):  # a parameter may cancel
+            return set(gradient(resolved))
+        return set().union(*(self._used(symbol) for symbol in expression.free_symbols))
+
+    def _used(self, symbol: sp.Symbol) -> set[sp.Symbol]:
+        if symbol not in self._uses:
+            self._uses[symbol] = self.spec.resolve(symbol).free_symbols
+        return self._uses[symbol]
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
@@ -184,9 +193,11 @@ class Factorisation:
         inverse = Product(sp.S.One, {factor: -exponent for factor, exponent in shared.items()})
         rest = sp.Add(*(term.times(inverse).expression for term in terms))
         resolved = self.spec.resolve(rest)
-        short = resolved if resolved.is_number else tidy(resolved)
+        if self.spec.has_curved_definitions:  # writing those out would only make it longer
+            return Product(sp.S.One, shared).times(self._split_sum(rest))
         # A sum of cells stays as it is written, even if 1 minus the other cells is shorter.
         is_subtotal = all(term.is_Symbol for term in sp.Add.make_args(rest))
+        short = resolved if resolved.is_number or is_subtotal else tidy(resolved)
         if short.is_number or (not is_subtotal and sp.count_ops(short) < sp.count_ops(rest)):
             rest = short
         return Product(sp.S.One, shared).times(self._split_sum(rest))

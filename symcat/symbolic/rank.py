@@ -20,6 +20,8 @@ class JacobianRank:
 
     def __init__(self, model: Factorisation, point: Mapping[sp.Symbol, sp.Expr]) -> None:
         spec = model.spec
+        if spec.has_curved_definitions:  # exact exponentials would pile up unevaluated
+            point = {symbol: sp.Float(value, DIGITS + 10) for symbol, value in point.items()}
         self.model, self.point, self.parameters = model, point, spec.parameters
         # Without its mechanism a model is identified exactly when its cell probabilities do it.
         probabilities = model.cells if spec.ignores_mechanism else model.classes

@@ -16,7 +16,7 @@ from symcat.errors import ModelError, listing
 from symcat.families import Probabilities
 from symcat.numeric.functions import Array, VectorFunction
 from symcat.numeric.starts import interior_point
-from symcat.symbolic.algebra import Substitution, tidy
+from symcat.symbolic.algebra import Substitution, is_affine, tidy
 from symcat.symbolic.codegen import vector_function
 from symcat.tables.layout import Layout, ObservedClass, in_stratum
 
@@ -37,6 +37,10 @@ class Specification:
         for name, value in (*self.measurement.definitions, *self.mechanism.definitions):
             resolved[name] = value.xreplace(resolved)
         return resolved
+
+    @cached_property
+    def has_curved_definitions(self) -> bool:
+        return not all(map(is_affine, self.definitions.values()))
 
     @cached_property
     def parameters(self) -> tuple[sp.Symbol, ...]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from symcat.markup import Block, Grid, Heading, Paragraph
+from symcat.tables.layout import ObservedClass
 from symcat.tables.reshape import stratum_variables
 from symcat.tables.tally import Tally, Variable
 
@@ -123,3 +124,11 @@ def pattern_name(tally: Tally, pattern: tuple[int, ...] | None) -> str:
         return "coarsened"
     absent = [v.name for v, missing in zip(tally.variables, pattern, strict=True) if missing]
     return f"{', '.join(absent)} missing" if absent else "complete"
+
+
+def class_label(tally: Tally, observed: ObservedClass) -> str:
+    """The answers that a class records, with ? for a missing one."""
+    if observed.pattern is None:
+        return " or ".join(", ".join(map(str, c)) for c in _cell_labels(tally, observed.cells))
+    pairs = zip(_cell_labels(tally, observed.cells[:1])[0], observed.pattern, strict=True)
+    return ", ".join("?" if missing else str(level) for level, missing in pairs)

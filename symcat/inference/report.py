@@ -1,25 +1,28 @@
 """The whole analysis of one model, as text or as JSON: what `symcat fit` prints."""
 
 import contextlib
+import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from symcat.errors import TooLargeError
+from symcat.inference.goodness import goodness_of_fit
 from symcat.markup import Block, Heading, Paragraph, Tabular
+from symcat.measurement.saturated import Saturated
+from symcat.model import Model
 from symcat.results.identifiability import Identifiability
-
-if TYPE_CHECKING:
-    from symcat.model import Model
 
 _MOST_TO_CROSS_CHECK = 800  # parameters in one stratum; beyond this Newton takes minutes
 
 
 class Report(Tabular):
-    def __init__(self, model: "Model") -> None:
+    def __init__(self, model: Model) -> None:
         self.model, self.fit, self.closed_form = model, model.fit(), model.closed_form()
         self.identifiability: Identifiability | None = None
         with contextlib.suppress(TooLargeError):
             self.identifiability = model.identifiability()
+        is_restricted = model.measurement != Saturated() and self.fit.converged
+        self.goodness = goodness_of_fit(self.fit) if is_restricted else None
         size = max(len(part.parameters) for part in model._assembly.parts)
         self.check = model.cross_check() if size <= _MOST_TO_CROSS_CHECK else None
 
@@ -49,6 +52,7 @@ class Report(Tabular):
             *(counts if self.identifiability is None else self.identifiability._blocks()),
             *self.closed_form._blocks(),
             *self.fit._blocks(),
+            *(self.goodness._blocks() if self.goodness else ()),
             *(unchecked if self.check is None else self.check._blocks()),
         ]
 
@@ -91,6 +95,7 @@ class Report(Tabular):
                 "ignorable_loglik": fit.ignorable_loglik,
                 "boundary": fit.boundary,
                 "unidentified": fit.unidentified,
+                "terms": {x.name: text for x, text in assembly.labels.items()},
                 "params": fit.params.to_dict(),
                 "std_errors": fit.std_errors.to_dict(),
                 "probabilities": [
@@ -100,6 +105,8 @@ class Report(Tabular):
                     )
                 ],
             },
+            "goodness_of_fit": self.goodness
+            and dataclasses.asdict(self.goodness) | {"p_values": self.goodness.p_values.to_dict()},
             "cross_check": None,
             "warnings": self.warnings,
         }

@@ -1,0 +1,152 @@
+"""Weighted least squares under MCAR (Koch, Imrey and Reinfurt 1972)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+
+from symcat.errors import BoundaryWarning, ModelError, warn
+from symcat.inference.patterns import Zeros, by_pattern, zero_note
+from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
+from symcat.mechanisms.mcar import MCAR
+from symcat.model import Model
+from symcat.numeric.functions import Array, dense
+from symcat.results.estimate import Estimate
+from symcat.results.wald import chi_square_tail, chi_square_text
+from symcat.tables.table import Table
+
+
+class LeastSquaresFit(Tabular):
+    """Cell probabilities by weighted least squares. Made by `wls`; never changes."""
+
+    def __init__(self, table: Table, zeros: Zeros) -> None:
+        strata = by_pattern(table)
+        self._model = Model(table, mechanism=MCAR())
+        cells, loadings, self._statistic = [], [], 0.0
+        for stratum in strata:
+            variances = stratum.without_zeros(zeros)
+            if np.any(variances == 0):
+                raise ModelError(
+                    "Weighted least squares divides by each count, and this table has "
+                    "zeros. Choose "
+                    'a replacement with zeros=, such as 0.5 or "koch", or use maximum likelihood.'
+                )
+            expected = dense(stratum.membership) * (stratum.totals / np.sqrt(variances))[:, None]
+            design = expected[:, :-1] - expected[:, -1:]  # the last cell is one minus the rest
+            target = stratum.counts / np.sqrt(variances) - expected[:, -1]
+            if not len(design) or np.linalg.matrix_rank(design) < design.shape[1]:
+                raise ModelError(
+                    "A stratum has no complete cases, so least squares cannot determine its cells. "
+                    "Use maximum likelihood, which reports what is identified."
+                )
+            q, r = np.linalg.qr(design)
+            root = np.linalg.inv(r)
+            free = root @ q.T @ target
+            cells.append(np.append(free, 1 - free.sum()))
+            loadings.append(np.vstack([root, -root.sum(axis=0)]))
+            self._statistic += float(np.sum((target - design @ free) ** 2))
+        self._cells, self._loadings = cells, loadings
+        self._df, self._note = sum(stratum.df for stratum in strata), zero_note(strata, zeros)
+
+    @property
+    def model(self) -> Model:
+        """The saturated MCAR model, whose `probability` and `symbols` build expressions."""
+        return self._model
+
+    def _by_cell(self, values: list[Array], name: str) -> pd.Series:
+        assembly = self._model._assembly
+        return pd.Series(assembly.on_cells(np.concatenate(values)), assembly.cell_index, name=name)
+
+    @property
+    def probabilities(self) -> pd.Series:
+        """The cell probabilities. Nothing keeps them between 0 and 1."""
+        return self._by_cell(self._cells, "probability")
+
+    @property
+    def probability_errors(self) -> pd.Series:
+        """The standard error of each."""
+        return self._by_cell([np.linalg.norm(rows, axis=1) for rows in self._loadings], "std_error")
+
+    @property
+    def admissible(self) -> bool:
+        """Whether no estimate is negative."""
+        return bool(self.probabilities.min() >= -1e-12)
+
+    @property
+    def statistic(self) -> float:
+        """The minimised Neyman statistic, which tests MCAR."""
+        return self._statistic
+
+    @property
+    def df(self) -> int:
+        """Its degrees of freedom."""
+        return self._df
+
+    @property
+    def p_value(self) -> float:
+        """Its chi-square tail probability."""
+        return chi_square_tail(self._statistic, self._df)
+
+    def _delta(self, expressions: list[Any]) -> tuple[Array, Array]:
+        assembly = self._model._assembly
+        spare = [
+            len(p.parameters) + 1 - len(c) for p, c in zip(assembly.parts, self._cells, strict=True)
+        ]
+        point = np.concatenate(
+            [np.append(c[:-1], [np.nan] * n) for c, n in zip(self._cells, spare, strict=True)]
+        )
+        root = scipy.linalg.block_diag(*(rows[:-1] for rows in self._loadings))
+        function, known = assembly.functions(expressions), ~np.isnan(point)
+        with np.errstate(all="ignore"):
+            slopes = dense(function.jacobian(np.nan_to_num(point)))
+            values, loadings = function.values(np.nan_to_num(point)), slopes[:, known] @ root
+        if np.any(slopes[:, ~known]) or not np.all(np.isfinite(values + loadings.sum(axis=1))):
+            raise ModelError(
+                "Least squares gives only functions of the cell probabilities, and only where they "
+                "are finite. Look for estimates that are not positive."
+            )
+        return values, loadings
+
+    def estimate(self, expression: Any) -> Estimate:
+        """A SymPy function of the cell probabilities, with its delta-method error."""
+        values, loadings = self._delta([expression])
+        return Estimate(float(values[0]), float(np.linalg.norm(loadings)))
+
+    def _blocks(self) -> list[Block]:
+        index = self.probabilities.index.to_frame().astype(str)
+        columns = zip(
+            index.to_numpy().tolist(), self.probabilities, self.probability_errors, strict=True
+        )
+        notes = [f"Test of MCAR: {chi_square_text(self._statistic, self._df)}."]
+        notes += [f"{self._note} in the weights."] if self._note else []
+        notes += [] if self.admissible else ["Some estimates are negative."]
+        return [
+            Heading("Weighted least squares under MCAR"),
+            Grid(
+                [*map(str, index.columns), "probability", "std error"],
+                [[*cell, number(value), number(error)] for cell, value, error in columns],
+                index.shape[1],
+            ),
+            Paragraph(" ".join(notes)),
+        ]
+
+
+def wls(table: Table, zeros: float | str | None = None) -> LeastSquaresFit:
+    """Estimate the cell probabilities without iteration, assuming MCAR.
+
+    Minimises the sum of (count - pattern total * class probability)**2 / count. A table with empty
+    classes needs `zeros`, a number or "koch", which replaces them in the denominators only.
+
+    >>> import symcat as sc
+    >>> round(wls(sc.datasets.load("six_cities")).statistic, 2)
+    44.75
+    """
+    fit = LeastSquaresFit(table, zeros)
+    if not fit.admissible:
+        warn(
+            "Some least-squares estimates are negative. Use maximum likelihood, or a "
+            "larger zeros=.",
+            BoundaryWarning,
+        )
+    return fit

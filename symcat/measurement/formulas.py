@@ -1,0 +1,97 @@
+"""A model formula as a design matrix over the cells. formulaic parses it; nothing is evaluated."""
+
+import itertools
+import re
+import string
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from symcat.errors import ModelError, listing
+from symcat.tables.reshape import stratum_variables
+from symcat.tables.tally import Tally, Variable
+
+
+class DesignColumn(NamedTuple):
+    name: str  # the parameter's symbol, made of letters and level numbers only
+    label: str  # the term in the user's words
+    values: NDArray[Any]
+
+
+def parse(formula: str) -> list[list[tuple[str, bool]]]:
+    """Each term's factors, as (column name, whether it enters by its scores)."""
+    from formulaic import Formula
+    from formulaic.errors import FormulaicError
+
+    try:
+        terms = list(Formula(formula.strip().removeprefix("~")))
+        factors = [[f for f in term.factors if f.eval_method.value != "literal"] for term in terms]
+    except (FormulaicError, SyntaxError, AttributeError) as error:
+        reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()[0]
+        raise ModelError(
+            f'Cannot read the formula {formula!r} ({reason}). Write it like "a*b + c", with no '
+            "left-hand side, and put `backticks` round a name that has spaces or signs."
+        ) from None
+
+    def named(factor: Any) -> tuple[str, bool]:
+        scored = re.fullmatch(r"score\(\s*`?(.*?)`?\s*\)", factor.expr)
+        is_call = factor.eval_method.value == "python"
+        return (scored[1], True) if scored and is_call else (factor.expr, False)
+
+    return [[named(factor) for factor in term] for term in factors if term]
+
+
+def design(formula: str, scores: Mapping[str, Sequence[float]], tally: Tally) -> list[DesignColumn]:
+    """Columns that span the terms and are independent of one another and of the strata.
+
+    Candidates that avoid each factor's first level come first, which gives the usual corner
+    constraints. Whatever structural zeros or absent strata make redundant is dropped.
+    """
+    n_strata, cells = len(tally.stratum_labels), tally.grid.cells
+    positions = np.unravel_index(cells, tally.grid.sizes)
+    columns = [(v, np.repeat(codes, len(cells))) for v, codes in stratum_variables(tally)]
+    columns += [(v, np.tile(p, n_strata)) for v, p in zip(tally.variables, positions, strict=True)]
+    axis = {variable.name: number for number, (variable, _) in enumerate(columns)}
+    terms = parse(formula)
+    if unknown := [n for n in (*scores, *(n for t in terms for n, _ in t)) if n not in axis]:
+        raise ModelError(
+            f"The formula names {unknown[0]!r}, but the table has {listing(map(repr, axis), 20)}. "
+            "The only function is score(name)."
+        )
+    basis = np.repeat(np.eye(n_strata), len(cells), axis=0) / np.sqrt(len(cells))
+    kept = []
+    for term in terms:
+        factors = sorted((axis[name], is_scored) for name, is_scored in term)
+        choices = [[-1] if scored else range(len(columns[a][0].levels)) for a, scored in factors]
+        for levels in sorted(itertools.product(*choices), key=lambda levels: levels.count(0)):
+            values, labels = np.ones(len(basis)), []
+            for (number, _), level in zip(factors, levels, strict=True):
+                variable, codes = columns[number]
+                values = values * (
+                    _scores(variable, scores)[codes] if level < 0 else codes == level
+                )
+                name = variable.name
+                labels.append(
+                    f"score({name})" if level < 0 else f"{name}[{variable.levels[level]}]"
+                )
+            rest = values - basis @ (basis.T @ values)
+            if np.linalg.norm(rest) > 1e-9 * np.linalg.norm(values):
+                basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+                kept.append(DesignColumn(_name(factors, levels), ":".join(labels), values))
+    return kept
+
+
+def _name(factors: Sequence[tuple[int, bool]], levels: Sequence[int]) -> str:
+    """lambda_23^BC for levels 2 and 3 of the second and third columns; s marks a score."""
+    marks = ["s" if level < 0 else str(level + 1) for level in levels]
+    letters = "".join(string.ascii_uppercase[a] if a < 26 else f"Z{a}" for a, _ in factors)
+    return f"lambda_{(',' if max(levels) > 8 else '').join(marks)}^{letters}"
+
+
+def _scores(variable: Variable, given: Mapping[str, Sequence[float]]) -> NDArray[Any]:
+    size = len(variable.levels)
+    if len(scores := given.get(variable.name, range(1, size + 1))) != size:
+        raise ModelError(f"{variable.name!r} has {size} levels, but {len(scores)} scores.")
+    return np.array(scores, dtype=float)

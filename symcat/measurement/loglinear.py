@@ -1,0 +1,101 @@
+"""Log-linear measurement models."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import sympy as sp
+
+from symcat.errors import ModelError
+from symcat.families import Probabilities
+from symcat.measurement import formulas
+from symcat.measurement.base import Restricted
+from symcat.measurement.matrices import Matrices, as_matrix, exact_matrix, solve_for, thetas
+from symcat.tables.tally import Tally
+
+
+class LogLinear(Restricted):
+    """log theta is linear in the parameters, up to a constant for each stratum.
+
+    A formula names variables and strata: `"city*smoking + city*wheeze"`, `"(a + b + c)**2"`.
+    `score(a)` is a's level as a number, 1, 2, ... unless `scores` gives others, so linear-by-linear
+    association is `"a + b + score(a):score(b)"`. A term with no stratum in it is shared by all.
+
+    Or give matrices: A log(theta) = X beta, or U A log(theta) = 0. `A` defaults to the identity,
+    and may be a list of expressions such as log odds ratios. Whatever A leaves open is free.
+
+    >>> import symcat as sc
+    >>> model = sc.Model(sc.datasets.load("zhou_3a"), sc.LogLinear("Z1 + Z2"))
+    >>> model.parameters[:2]
+    (lambda_2^A, lambda_2^B)
+    """
+
+    _is_logarithmic = True
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        scores: Mapping[str, Sequence[float]] | None = None,
+        A: Any = None,
+        X: Any = None,
+        U: Any = None,
+    ) -> None:
+        super().__init__(formula, A, X, U)
+        if scores and formula is None:
+            raise ModelError("scores= goes with a formula that contains score(name).")
+        self._scores = {n: tuple(as_matrix(s, "scores").ravel()) for n, s in (scores or {}).items()}
+        if formula is not None:
+            formulas.parse(formula)
+
+    def _key(self) -> Any:
+        return super()._key(), tuple(self._scores.items())
+
+    def _derive(self, tally: Tally) -> Probabilities:
+        size = len(tally.grid.cells)
+        cells = thetas(tally.grid, len(tally.stratum_labels))
+        if self._matrices is None:
+            columns = formulas.design(str(self._text), self._scores, tally)
+            parameters = [sp.Symbol(column.name) for column in columns]
+            labels = [(x, column.label) for x, column in zip(parameters, columns, strict=True)]
+            logs = sp.zeros(len(cells), 1)
+            for symbol, column in zip(parameters, columns, strict=True):
+                logs += exact_matrix(column.values, "X") * symbol
+        else:
+            parameters, logs = _from_matrices(self._matrices, cells, size)
+            labels = list(zip(self._matrices.betas, self._matrices.labels, strict=False))
+        weights = [sp.exp(value) for value in logs]
+        totals = [sp.Add(*weights[first : first + size]) for first in range(0, len(cells), size)]
+        definitions = tuple((cell, weights[n] / totals[n // size]) for n, cell in enumerate(cells))
+        values = tuple(value if value.is_number else cell for cell, value in definitions)
+        start = (0.0,) * len(parameters)
+        return Probabilities(values, tuple(parameters), definitions, start, tuple(labels))
+
+
+def _from_matrices(
+    matrices: Matrices, cells: Sequence[sp.Symbol], size: int
+) -> tuple[list[sp.Symbol], Sequence[sp.Expr]]:
+    """The free parameters, and each cell's log weight.
+
+    A with too few rows is augmented as in appendix C of Poleto et al., except that the nuisance
+    parameters are log ratios of cells to their stratum's first, which is easier to read than an
+    orthogonal basis and gives the same model.
+    """
+    if matrices.functions is None and matrices.design is not None:
+        matrices.equations(cells, logarithmic=True)
+        return matrices.betas, matrices.design * sp.Matrix(matrices.betas)
+    equations = matrices.equations(cells, logarithmic=True)
+    for first in range(0, len(cells), size):
+        if not (equations[:, first : first + size] * sp.ones(size, 1)).is_zero_matrix:
+            raise ModelError(
+                "Each log-linear function must be a contrast: within every stratum its "
+                "coefficients must sum to zero, as those of a logit or a log odds ratio do."
+            )
+    ratios = [sp.Symbol(cell.name.replace("theta", "eta")) for cell in cells]
+    order = [n for n in reversed(range(len(cells))) if n % size]
+    unknowns = [*(ratios[n] for n in order), *matrices.betas]
+    columns = [*order, *range(len(cells), equations.cols)]
+    solved = solve_for(equations[:, columns].row_join(sp.zeros(equations.rows, 1)), unknowns)
+    if tied := [beta for beta in matrices.betas if beta in solved]:
+        raise ModelError(f"The rows of A are dependent in a way that fixes {tied[0]}. Remove one.")
+    logs = [solved.get(x, x) if n % size else sp.S.Zero for n, x in enumerate(ratios)]
+    return [*matrices.betas, *(x for x in ratios if x in unknowns and x not in solved)], logs
