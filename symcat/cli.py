@@ -80,6 +80,13 @@ def _parser() -> argparse.ArgumentParser:
         metavar=("NAME", "LEVEL"),
         help="a column, then its levels",
     )
+    reading.add_argument(
+        "--missing-in",
+        nargs="+",
+        action="append",
+        metavar=("NAME", "MARKER"),
+        help="a column, then its own missing markers",
+    )
     reading.add_argument("--structural-zeros", choices=["absent"], help="cells with no row")
     reading.add_argument("--long", nargs=3, metavar=("SUBJECT", "OCCASION", "VALUE"))
     reading.add_argument("--shape", choices=["rows", "grid"])
@@ -97,6 +104,10 @@ def _table(arguments: argparse.Namespace) -> Table:
     given = {name: value for name, value in given.items() if value is not None}
     if "levels" in given:
         given["levels"] = {name: levels for name, *levels in given["levels"]}
+    if arguments.missing_in:
+        if "missing" in given:
+            raise DataError("Give either --missing or --missing-in.")
+        given["missing"] = {name: markers for name, *markers in arguments.missing_in}
     if os.path.isfile(arguments.data):
         return read_table(arguments.data, arguments.variables, arguments.strata or (), **given)
     if arguments.data.lower() not in datasets.names():

@@ -47,7 +47,11 @@ def test_every_public_name_has_a_docstring_and_is_in_the_reference():
         *(model.table, model, fit, fit.bootstrap(2, seed=0), model.closed_form(), model.compile()),
         *(model.identifiability(), model.derivation(), model.cross_check()),
     ]
-    public = [(m, name) for m in (sc, sc.datasets, sc.plots, sc.course) for name in m.__all__]
+    public = [
+        (m, name)
+        for m in (sc, sc.datasets, sc.inference, sc.plots, sc.course)
+        for name in m.__all__
+    ]
     public += [(type(r), name) for r in results for name in dir(type(r)) if name[0] != "_"]
     for owner, name in public:
         assert inspect.getdoc(getattr(owner, name)), name

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 import sympy as sp
 
+from symcat.errors import ModelError
 from symcat.numeric.em import FactoredModel
 from symcat.numeric.functions import Array, VectorFunction, dense
 from symcat.numeric.likelihood import Likelihood
@@ -71,7 +72,14 @@ class Engine:
         if not len(point) or (spec.ignores_mechanism and self._is_saturated):
             return np.zeros((len(point), 0))
         source = spec.measurement_function if spec.ignores_mechanism else self.likelihood
-        return np.asarray(scipy.linalg.null_space(dense(source.jacobian(point)), rcond=1e-11))
+        with np.errstate(all="ignore"):
+            slopes = dense(source.jacobian(point))
+        if not np.all(np.isfinite(slopes)):
+            raise ModelError(
+                "The model's derivatives overflow. Centre and scale its covariates, so that the "
+                "parameters are of order one."
+            )
+        return np.asarray(scipy.linalg.null_space(slopes, rcond=1e-11))
 
     @property
     def _is_saturated(self) -> bool:

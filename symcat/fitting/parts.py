@@ -10,9 +10,12 @@ import numpy as np
 import sympy as sp
 
 from symcat.errors import ModelError, TooLargeError
+from symcat.families import Probabilities
 from symcat.fitting.engine import Engine, engine_for
 from symcat.measurement.base import Measurement
+from symcat.measurement.custom import CustomMeasurement
 from symcat.mechanisms.base import IgnorableMechanism, Mechanism, count_classes
+from symcat.mechanisms.custom import CustomMechanism
 from symcat.mechanisms.ignored import Ignored
 from symcat.numeric.functions import Array
 from symcat.symbolic.specification import Specification
@@ -100,11 +103,28 @@ def split(tally: Tally, measurement: Measurement, mechanism: Mechanism) -> tuple
     for group in groups:
         layouts = tuple(mechanism._layout(tally.grid, list(observed[s]), s) for s in group)
         rules = mechanism._probabilities(layouts)
+        _check_distinct(
+            cell_model,
+            rules,
+            isinstance(measurement, CustomMeasurement) and isinstance(mechanism, CustomMechanism),
+        )
         spec = Specification(layouts, cell_model, rules, isinstance(mechanism, Ignored))
         part = Part(engine_for(spec), group, tuple(observed[s] for s in group), len(groups) > 1)
         _check_counts(part)
         parts.append(part)
     return tuple(parts)
+
+
+def _check_distinct(cells: Probabilities, rules: Probabilities, may_share: bool) -> None:
+    """A user's symbol must not be tied to a built-in one just because it has the same name."""
+    first, second = (
+        {s.name for s in (*p.parameters, *dict(p.definitions))} for p in (cells, rules)
+    )
+    if not may_share and (shared := sorted(first & second)):
+        raise ModelError(
+            f"{shared[0]} names a parameter of both the measurement and the mechanism. Rename "
+            "yours; to share a parameter on purpose, write both as functions."
+        )
 
 
 def _is_large(

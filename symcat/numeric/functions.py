@@ -91,10 +91,13 @@ class Differenced:
 
     def jacobian(self, point: Array) -> Array:
         # A complex step has no subtraction, so it is accurate to rounding.
-        step = 1e-30
-        return np.asarray(
-            self.function(point[:, None] + 1j * step * np.eye(len(point))).imag / step
-        )
+        step, axes = 1e-30, np.eye(len(point))
+        try:
+            return np.asarray(self.function(point[:, None] + 1j * step * axes).imag / step)
+        except TypeError:  # a special function that takes no complex argument
+            step = 1e-5 * (1 + np.abs(point))
+            ahead, behind = (self.function(point[:, None] + s * axes) for s in (step, -step))
+            return np.asarray((ahead - behind) / (2 * step))
 
     def curvature(self, point: Array, weights: Array) -> Array:
         step = 1e-6

@@ -16,14 +16,19 @@ def interior_point(probabilities: Callable[[Array], Array], given: Array) -> Arr
         np.tile(levels, (size, 1)),
         rng.uniform(size=(size, 2000)) * 10 ** rng.uniform(-2, 0, 2000),
         rng.normal(size=(size, 2000)) * 10 ** rng.uniform(-2, 1, 2000),
+        10 ** rng.uniform(-1, 4, (size, 20_000)),
     )
+    best, evenness = None, -np.inf
     for batch in candidates:
         batch = np.where(np.isnan(given)[:, None], batch, given[:, None])
         with np.errstate(all="ignore"):
-            evenness = np.log(probabilities(batch)).sum(axis=0)
-        if np.isfinite(evenness).any():
-            return np.array(batch[:, np.argmax(np.where(np.isfinite(evenness), evenness, -np.inf))])
-    return None
+            logs = np.nan_to_num(np.log(probabilities(batch)), nan=-np.inf, neginf=-np.inf)
+            totals = np.nan_to_num(np.minimum(logs, 0).sum(axis=0), nan=-np.inf, neginf=-np.inf)
+        if totals.max() > evenness:
+            best, evenness = np.array(batch[:, totals.argmax()]), totals.max()
+            if logs[:, totals.argmax()].min() > -14:  # no probability is all but zero
+                break
+    return best
 
 
 def scattered(model: FactoredModel, centre: Array, number: int, spread: float = 1.0) -> Array:
@@ -37,9 +42,11 @@ def scattered(model: FactoredModel, centre: Array, number: int, spread: float = 
         for column in range(number):
             for _ in range(3):
                 step = rng.normal(size=len(block.parameters)) * spread
-                while not _is_moderate(block, state[rows, column], step, spread):
-                    step /= 2
-                state[rows, column] += step
+                trials = (step / 2**halvings for halvings in range(60))
+                here = state[rows, column]
+                state[rows, column] += next(
+                    (s for s in trials if _is_moderate(block, here, s, spread)), 0
+                )
     return model.points(state)
 
 

@@ -123,7 +123,8 @@ class Specification:
         if found is None:
             raise ModelError(
                 "No values of the parameters were found that make every probability positive. "
-                f"Check the signs in: {listing(nonzero)}."
+                "Scale the parameters to be of order one, and check the signs in: "
+                f"{listing(nonzero)}."
             )
         return found
 

@@ -20,10 +20,12 @@ def write_csv(tally: Tally, path: str | PathLike[str]) -> None:
         raise DataError("Symbols and arbitrary sets of cells have no CSV form. Use to_frame().")
     frame = to_frame(_complete_cells_first(tally)).astype(object)
     rows = [list(frame.columns), *frame.to_numpy().tolist()]
+    is_taken = any(str(x).casefold() == "na" for v in tally.variables for x in v.levels)
+    marker = "" if is_taken else "NA"
     try:
         with open(path, "w", newline="", encoding="utf-8-sig") as file:  # the mark is for Excel
             csv.writer(file).writerows(
-                ["" if pd.isna(cell) else escape_csv(str(cell)) for cell in row] for row in rows
+                [marker if pd.isna(cell) else escape_csv(str(cell)) for cell in row] for row in rows
             )
     except OSError as error:
         raise DataError(f"Cannot write {path}: {error.strerror}.") from None

@@ -112,3 +112,19 @@ def test_parameters_are_shared_when_the_function_takes_the_stratum():
 def test_a_faulty_model_is_refused_with_its_cause(families, cause):
     with pytest.raises(sc.ModelError, match=cause):
         margins(MONOTONE, **families)
+
+
+def test_a_students_symbol_is_not_tied_to_a_built_in_one_of_the_same_name():
+    with pytest.raises(sc.ModelError, match="pi_1 names a parameter of both"):
+        margins(
+            COUNTS,
+            measurement=lambda j, k: independence(j, k).subs(a, sp.Symbol("pi_1")),
+            mechanism=sc.MCAR(),
+        )
+
+
+def test_a_parameter_in_the_hundreds_is_found():
+    s = sp.Symbol("s", positive=True)
+    alive = [1, sp.exp(-365 / s), sp.exp(-730 / s), 0]
+    fit = margins([30, 50, 20, 0], measurement=lambda j: alive[j - 1] - alive[j]).fit()
+    assert fit.params["s"] == pytest.approx(-365 / np.log(90 / 170))  # a geometric sample

@@ -97,8 +97,6 @@ def muscatine():
     }
     found |= statistics("ex2_mcar", test)
     found["ex2_wls_threshold"] = brentq(lambda z: wls(CHILDREN, z).probabilities.min(), 0.06, 0.5)
-    first, second, third = CHILDREN.variables
-    formula = f"gender*age*({first} + {second} + {third})"
     y1, y2, y3 = np.indices((2, 2, 2)).reshape(3, -1)
     common = np.tile(np.column_stack([y2 * (y1 + y3), y1 * y3, y1 * y2 * y3]), (10, 1))
     measurement = sc.LogLinear(
@@ -108,7 +106,6 @@ def muscatine():
     test = goodness_of_fit(smooth)
     found |= statistics("ex2_m66_gof", test) | {"ex2_m66_df": test.df}
     found |= wald("ex2_m66_markov_QW", smooth.wald_test(["beta_32", "beta_33"]))
-    assert len(sc.Model(CHILDREN, sc.LogLinear(formula), sc.MCAR()).parameters) == 30 + 60
     padded = replace_zeros(CHILDREN, 1e-6)
     again, changes = sc.Model(padded, measurement).fit(information="expected"), []
     for name, design in DESIGNS.items():

@@ -24,6 +24,8 @@ MODELS = [
     *(sc.Model(SQUARE, mechanism=mechanism) for mechanism in MECHANISMS),
     sc.Model(SQUARE, independence, sc.BCMAR()),
     sc.Model(SQUARE, log_linear, sc.MCAR()),
+    sc.Model(SQUARE, sc.LogLinear("Z1*Z2"), sc.BCMAR("common")),
+    sc.Model(SQUARE, sc.Linear("marginal homogeneity")),
     margins(MONOTONE, mechanism=logistic_censoring),
 ]
 

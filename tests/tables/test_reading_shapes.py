@@ -229,3 +229,42 @@ def test_an_enormous_table_is_refused_before_it_is_made():
         sc.Table.from_frame(frame)
     assert tracemalloc.get_traced_memory()[1] < 5e6
     tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("text", "n"),
+    [
+        (",Y,N,Missing\nY,10,20,3\nN,5,6,1\nMissing,2,4,7\n", 58),
+        ("a \\ b,Y,N\nY,10,20\nN,5,6\n", 41),
+        ('"","0","1"\n"0",110,220\n"1",54,61\n', 445),
+        (",none,mild\n1,110,220\n2,54,61\n3,19,28\n", 492),
+        ("a,0,1\n0,10,20\n1,25,45\n", 100),
+        (",yes,no,Overall\nm,10,20,30\nf,5,6,11\nOverall,15,26,41\n", 41),
+        ("a,b,n,percent\nx,u,30,75\nx,v,10,25\n", 40),
+        ("party_id,N,count\ndem,y,1\nrep,n,2\ndem,n,3\n", 6),
+    ],
+)
+def test_tables_of_counts_that_resemble_records(read, text, n):
+    table = read(text)
+    assert (table.n, len(table.variables)) == (n, 2)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a,b,n\ny,y,10\ny,n,20\nn,y,1\nn,n,2\n,,33\n", "row 6.*sum of all the others"),
+        ("a,b,n\ny,y,10\ny,n,20\nn,y,1\nn,n,2\nAll,All,33\n", "sum of all the others"),
+        (",yes,no\nm,10,20\nf,5,6\nRazem,15,26\n", "label them Total"),
+        ("s,a,no,yes\nf,x,110,220\nf,y,54,61\nm,x,19,28\nm,y,77,31\n", "three or more"),
+        ("Smoking survey, 2024\nsmoke,cough\n" + "yes,no\nno,yes\n" * 20, "header="),
+        ("x,y,size\na,u,50\na,v,50\nb,u,50\nb,v,50\n", "count="),
+        ("a,b,n\ny,y,10\n,n,20\nn,y,1\n,n,2\n", "pivot"),
+    ],
+)
+def test_layouts_that_would_be_misread_are_refused(read, text, cause):
+    with pytest.raises(sc.DataError, match=cause):
+        read(text)
+
+
+def test_a_marker_that_never_occurs_is_mentioned():
+    assert "never occur: refuse." in " ".join(column(["x", "refused"], missing=["refuse"]).notes)

@@ -11,7 +11,7 @@ import pandas as pd
 from symcat.tables.display import count_text, unused_name
 from symcat.tables.reading import numbers
 from symcat.tables.reading.levels import DEFAULT_MISSING
-from symcat.tables.reading.roles import has_id_name
+from symcat.tables.reading.roles import has_id_name, look_like_counts
 from symcat.tables.reading.sheet import COUNT_NAMES, Column, Options, Sheet, folded, plain
 from symcat.tables.reading.totals import MAYBE_TOTAL, TOTAL, adds_up
 
@@ -26,7 +26,8 @@ def is_grid(sheet: Sheet, options: Options) -> bool:
     first, *rest = sheet.columns
     if len(rest) < 2 or len(sheet) > _MOST_ROWS or has_id_name(first):
         return False
-    if any(folded(name) in COUNT_NAMES for name in sheet.names):
+    count_names = set(map(folded, sheet.names)) & set(COUNT_NAMES)
+    if count_names - {"n"}:
         return False
     if options.variables and all(map(sheet.find, options.variables)):
         return False
@@ -42,13 +43,16 @@ def is_grid(sheet: Sheet, options: Options) -> bool:
         return True
     if len(set(labels) - set(TOTAL)) < sum(label not in TOTAL for label in labels):
         return False
-    if margins & {*labels, *map(folded, sheet.names[1:])}:
+    is_numbered = all(numbers.parse(label) is not None for label in labels)
+    if count_names:  # N may also be the level that goes with Y
+        has_margin = margins & set(map(folded, sheet.names[1:]))
+        return bool(has_margin or ("y" in map(folded, sheet.names) and "y" in labels))
+    if margins & {*labels, *map(folded, sheet.names[1:])} or (sheet.spanner and first.name):
         return True
-    if sheet.spanner and first.name:
-        return True
-    if not all(numeric) or all(numbers.parse(label) is not None for label in labels):
+    every = [column.at(row) for column in rest for row in range(len(sheet))]
+    if not all(numeric) or (is_numbered and not look_like_counts(every)):
         return False
-    if not first.name:
+    if not first.name or all(numbers.parse(column.name) is not None for column in rest):
         return True
     raise sheet.error(
         'This could be a two-way grid of counts, or one unit a row. Say which, with shape="grid" '
@@ -67,8 +71,8 @@ def as_rows(sheet: Sheet, options: Options) -> tuple[Sheet, Options]:
     down = [first.at(row) for row in range(len(sheet))]
     across = [column.name for column in rest]
     levels = options.levels or {}
-    total_row = _total(down, counts, levels.get(names[0], ()))
-    total_column = _total(across, counts.T, levels.get(names[1], ()))
+    total_row = _total(sheet, down, counts, levels.get(names[0], ()))
+    total_column = _total(sheet, across, counts.T, levels.get(names[1], ()))
     rows = [row for row in range(len(down)) if row != total_row]
     columns = [column for column in range(len(across)) if column != total_column]
     checks = [] if total_column is None else [(r, total_column, counts[r, columns]) for r in rows]
@@ -120,14 +124,22 @@ def _counts(sheet: Sheet, column: Column, options: Options, every: Sequence[Colu
     return numbers.counts(sheet, replace(column, values=np.array(zeroed, dtype=object)), decimal)
 
 
-def _total(labels: Sequence[Any], counts: Any, levels: Sequence[Any]) -> int | None:
+def _total(sheet: Sheet, labels: Sequence[Any], counts: Any, levels: Sequence[Any]) -> int | None:
     """Which line holds totals. "All" may be an answer, so it must add up to be taken for one."""
+    if not labels:
+        return None
     for line, label in enumerate(labels):
         word = folded(label)
         others = np.delete(counts, line, axis=0).T
         fits = len(labels) > 2 and all(map(adds_up, others, counts[line]))
         if label not in levels and (word in TOTAL or (word in MAYBE_TOTAL and fits)):
             return line
+    is_known = label in levels or word in (*_MISSING, *map(folded, DEFAULT_MISSING))
+    if fits and counts.shape[1] > 1 and counts[-1].min() > 2 and not is_known:
+        raise sheet.error(
+            f"The counts of {label!r} equal the sum of the others. If they are totals, label them "
+            "Total; if that is an answer, list the levels in levels=."
+        )
     return None
 
 

@@ -52,8 +52,15 @@ def header_row(rows: Sequence[Sequence[Any]], header: int | None, source: str) -
         is_spanner = len(cells[this]) == 1 < len(cells[following])
         has_count = any(folded(cell) in COUNT_NAMES[:1] + COUNT_NAMES[2:] for cell in names)
         is_lone_title = is_spanner and cells[this] == {0}
-        if not (is_lone_title or (is_fresh and (is_set_apart or is_spanner or has_count))):
-            return this
+        if is_lone_title or (is_fresh and (is_set_apart or is_spanner or has_count)):
+            continue
+        varied = [len({folded(row[n]) for row in below if n < len(row)}) for n in cells[following]]
+        if is_fresh and len(below) >= 20 and sum(kinds <= len(below) / 5 for kinds in varied) > 1:
+            raise DataError(
+                f"{source}: Rows {this + 1} and {following + 1} both look like column names. Give "
+                "the right one with header=, and remove any further row of names below it."
+            )
+        return this
     raise AssertionError("the last candidate is always returned")
 
 

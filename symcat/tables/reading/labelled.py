@@ -28,6 +28,8 @@ def read(path: Path, kind: str, encoding: str | None) -> Sheet:
         ) from None
     columns, notes = [], []
     for name, series in frame.items():
+        if meta.readstat_variable_types.get(name) == "float" and series.dtype == float:
+            series = series.astype("float32").astype(str).astype(float)  # 0.1, not 0.100000001
         column, shared = _labelled(Column.of(name, series), meta, str(name))
         columns.append(column)
         notes += [

@@ -25,6 +25,8 @@ _SOUND_MISSING = {
     "unknown",
     "refused",
     "-",
+    ".a",
+    ".b",
     "-9",
     "-99",
     "-999",
@@ -74,6 +76,7 @@ class Coder:
     def __init__(self, sheet: Sheet, column: Column, options: Options) -> None:
         self.sheet, self.column, self.decimal = sheet, column, options.decimal
         self.notes: list[str] = []
+        self.met: set[Hashable] = set()
         self.frequency = column.frequencies
         stated = for_column(options.levels, sheet, column)
         if isinstance(stated, str) or (
@@ -83,6 +86,7 @@ class Coder:
         missing = options.missing
         missing = for_column(missing, sheet, column) if isinstance(missing, Mapping) else missing
         marked = [*missing_markers(missing), *column.user_missing]
+        self.asked = [m for m in missing_markers(missing) if m not in ("", *DEFAULT_MISSING)]
         self.markers = {key(x) for x in (*marked, *(column.labels.get(m, m) for m in marked))}
         self.stated: list[Any] | None = None if stated is None else list(stated)
         if stated is None and column.is_declared:
@@ -227,6 +231,7 @@ class Coder:
                 value = self.column.values[position]
                 blank = value is None or not plain(value)
                 met["blank" if blank else f'"{_label(value)}"'] += units[position]
+        self.met = {key(self.column.values[p]) for p, parts in answers.items() if not parts}
         if met:
             found = listing(f"{marker} ({count_text(total)})" for marker, total in met.items())
             self.notes.append(f"Missing in {name}: {found}.")

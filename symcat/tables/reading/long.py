@@ -56,7 +56,9 @@ def as_rows(sheet: Sheet, options: Options, columns: list[Column]) -> tuple[Shee
         row = int(repeats.argmax())
         raise sheet.error(
             f"{subject.name} {subject.at(row)} already has a row for {occasion.name} "
-            f"{occasion.at(row)}. Keep one row for each.",
+            f"{occasion.at(row)}. If subjects are numbered afresh within sites or groups, "
+            "give each "
+            "its own identifier; otherwise keep one row for each occasion.",
             row=row,
         )
     wide = np.full((len(times.levels), len(first)), answers.missing)

@@ -1,7 +1,9 @@
 """Which column holds the counts, which merely name the rows, and which are variables."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,8 @@ _ID_NAME = re.compile(
     r"([ _.-]?(id|no|number))?"
 )
 _ROW_NAME = re.compile(r"|unnamed: \d+|\.\.\.1|index|row|row[ _.]?names?|obs|#")
-_WEIGHT_NAME = re.compile(r"weights?|wt|wgt|counts|freqs|frequencies")
+_WEIGHT_NAME = re.compile(r"weights?|wt|wgt|counts|freqs|frequencies|size|0")
+_SHARE_NAME = re.compile(r"%|percent|percentage|pct|prop|proportion")
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,8 @@ def count_column(sheet: Sheet, options: Options) -> Column | None:
     found = [
         c for c in sheet.columns if folded(c.name).rstrip("_") in COUNT_NAMES and c not in taken
     ]
+    numeric = [c for c in found if numbers.readings(c.present()[:50], options.decimal, ".")]
+    found = numeric or found
     if len(found) > 1:
         raise sheet.error(
             f"Both {found[0].name!r} and {found[1].name!r} could hold the counts. Choose "
@@ -61,12 +66,16 @@ def assign(sheet: Sheet, options: Options) -> Roles:
         column for column in rest if _is_identifier(column, is_grouped=count is not None)
     ]
     rest = [column for column in rest if column not in identifiers]
+    if count is not None:  # a percentage beside the counts says nothing new
+        rest = [column for column in rest if not _SHARE_NAME.fullmatch(folded(column.name))]
     if options.variables is None:
         for column in rest:
             _check_is_variable(sheet, column, options, count)
     variables = rest if options.variables is None else named
     if options.count is None and count is None and not identifiers:
         _check_not_grouped(sheet, [c for c in rest if not _is_stated(sheet, c, options)], options)
+    if count is not None and sheet.source and len(variables) + len(strata) > 1:
+        _check_not_outlined(sheet, [*strata, *variables][0])
     if not variables:
         raise sheet.error("No column is left to be a variable. Name one in variables=.")
     return Roles(variables, strata, count, identifiers)
@@ -104,7 +113,7 @@ def _check_is_variable(
             "A column has answers but no name. Name it, or leave it out with variables=."
         )
     if has_id_name(column) and len(column.present()) > len(sheet) / 20 and count is None:
-        is_plain_id = "id" in folded(column.name) or len(column.present()) > 20
+        is_plain_id = folded(column.name) == "id" or len(column.present()) > 20
         if is_plain_id:
             raise sheet.error(
                 "This looks like an identifier, but its values repeat. For repeated measures give "
@@ -114,9 +123,46 @@ def _check_is_variable(
     is_weight = (
         _WEIGHT_NAME.fullmatch(folded(column.name)) and options.count is None and count is None
     )
-    if is_weight and numbers.parse(column.at(0)) is not None:
+    if is_weight and numbers.parse(column.at(0)) is not None and _could_be_counts(sheet, column):
         raise sheet.error(
             "This may hold weights, or be a variable. Name it in count=, or in variables=.", column
+        )
+
+
+def _could_be_counts(sheet: Sheet, column: Column) -> bool:
+    """pandas calls its counts size or 0, but so may a variable; counts have one row a group."""
+    if folded(column.name) not in ("size", "0"):
+        return True
+    return column is sheet.columns[-1] and _rows_differ(
+        sheet, [c for c in sheet.columns if c is not column]
+    )
+
+
+def _rows_differ(sheet: Sheet, columns: Sequence[Column]) -> bool:
+    return bool(columns) and len(group_rows([c.positions for c in columns])[1]) == len(sheet)
+
+
+def look_like_counts(cells: Sequence[Any]) -> bool:
+    """Whether numbers are too large and too varied to be the codes of a few levels."""
+    values = [x for x in map(numbers.parse, cells) if x is not None]
+    return (
+        bool(values)
+        and min(values) >= 0
+        and max(values) > 12
+        and len(set(values)) > 0.6 * len(values)
+    )
+
+
+def _check_not_outlined(sheet: Sheet, column: Column) -> None:
+    """A pivot table writes an outer label once, and its blanks do not mean missing."""
+    blank = column.is_blank()[~sheet.empty_rows()]
+    written = np.flatnonzero(~blank)
+    is_once_each = len(written) == len(column.present()) > 1 and written[0] == 0
+    if is_once_each and np.all(np.diff([*written, len(blank)]) > 1):
+        raise sheet.error(
+            "Each label is written once, with blanks below it, as in a pivot table. Repeat the "
+            "labels; or if those answers are missing, write NA.",
+            column,
         )
 
 
@@ -124,17 +170,26 @@ def _check_not_grouped(sheet: Sheet, candidates: list[Column], options: Options)
     """Counts under an unknown name must not be taken for a variable, or each row for one unit."""
     if not 3 <= len(sheet) <= 10_000 or len(sheet.columns) < 2:
         return
-    for column in reversed(candidates):
+    numeric = [c for c in candidates if numbers.readings(c.present(), options.decimal, ".")]
+    cells = [c.at(row) for c in numeric for row in range(min(len(sheet), 200))]
+    labels = [column for column in sheet.columns if column not in numeric]
+    if len(numeric) > 1 and look_like_counts(cells) and _rows_differ(sheet, labels):
+        raise sheet.error(
+            "This looks like a cross-tabulation of three or more variables. Give it one row per "
+            "count (pandas' melt does that); or if each row is one unit, give count=False."
+        )
+    for column in reversed(numeric):
         others = [c for c in sheet.columns if c is not column]
         values = column.present()
         readings = numbers.readings(values, options.decimal, ".") if len(values) >= 3 else []
         if not readings or column.is_blank().any() or min(readings[0]) < 0:
             continue
-        combinations = len(group_rows([c.codes.astype(np.intp) + 1 for c in others])[1])
         # In a grouped file every row differs, and the rows fill much of the table.
         possible = np.prod([len(c.present()) for c in others], dtype=float)
-        if combinations == len(sheet) >= possible / 2 and max(readings[0]) > max(
-            9, len(values) + 2
+        if (
+            _rows_differ(sheet, others)
+            and len(sheet) >= possible / 2
+            and max(readings[0]) > max(9, len(values) + 2)
         ):
             raise sheet.error(
                 "This may hold counts, since every row differs in the other columns. If it does, "

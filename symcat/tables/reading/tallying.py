@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from symcat.errors import DataError, TooLargeError, listing
 from symcat.tables.construct import with_structural_zeros
 from symcat.tables.reading import grid, long, numbers, roles
-from symcat.tables.reading.levels import Coder
+from symcat.tables.reading.levels import Coder, key
 from symcat.tables.reading.sheet import Options, Sheet
 from symcat.tables.reading.totals import TOTAL, total_rows
 from symcat.tables.reshape import stratify
@@ -42,6 +42,9 @@ def tally_sheet(sheet: Sheet, options: Options) -> Tally:
                 sheet.column(variable.name),
                 absent.argmax(),
             )
+    met = {m for c in coders for m in c.asked if key(c.column.labels.get(m, m)) in c.met}
+    if unmet := dict.fromkeys(m for coder in coders for m in coder.asked if m not in met):
+        sheet = sheet.noting(f"These missing markers never occur: {listing(unmet)}.")
     stratum, labels = stratify(groups, len(sheet))
     try:
         check_size({variable.name: len(variable.levels) for variable, _ in responses}, len(labels))

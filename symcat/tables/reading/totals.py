@@ -7,11 +7,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from symcat.tables.display import count_text
-from symcat.tables.reading.levels import for_column
+from symcat.tables.reading.levels import DEFAULT_MISSING, for_column
 from symcat.tables.reading.sheet import Column, Options, Sheet
 
-TOTAL = ("total", "totals", "grand total", "row total", "column total", "sum")
-MAYBE_TOTAL = ("all",)
+TOTAL = (
+    "total",
+    "totals",
+    "grand total",
+    "row total",
+    "column total",
+    "sum",
+    "total:",
+    "grand total:",
+)
+MAYBE_TOTAL = ("all", "overall", "gesamt", "ensemble", "totale", "totaal")
 
 
 def adds_up(parts: NDArray[Any], total: float) -> bool:
@@ -49,4 +58,26 @@ def total_rows(
                 columns[int(marks[:, row].argmax())],
                 row,
             )
+    if sheet.source and not is_total.any():
+        _check_last_row(sheet, columns, counts, options)
     return np.asarray(is_total)
+
+
+def _check_last_row(
+    sheet: Sheet, columns: Sequence[Column], counts: NDArray[Any], options: Options
+) -> None:
+    """A sum under a label that we do not know, or under none, would double the table."""
+    if len(counts) < 4 or not counts[-1] or not adds_up(counts[:-1], counts[-1]):
+        return
+    for column in columns:
+        label = column.at(-1)
+        is_answer = column.frequencies[column.codes[-1]] > 1 or for_column(
+            options.levels, sheet, column
+        )
+        if not column.blanks[column.codes[-1]] and (is_answer or label in DEFAULT_MISSING):
+            return
+    raise sheet.error(
+        "This count equals the sum of all the others. If it is a total, label it Total. If it "
+        "counts units, write NA for each missing answer, or list the levels in levels=.",
+        row=-1,
+    )

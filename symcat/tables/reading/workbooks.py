@@ -11,6 +11,8 @@ from symcat.errors import DataError, listing
 from symcat.tables.reading import headers
 from symcat.tables.reading.sheet import Column, Sheet
 
+_ERRORS = ("#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
+
 
 def read(data: bytes, source: str, sheet: str | int | None, header: int | None) -> Sheet:
     worksheet = _choose(_open(data, source, data_only=False), source, sheet)
@@ -23,6 +25,14 @@ def read(data: bytes, source: str, sheet: str | int | None, header: int | None) 
             # With no saved result the formula's text is kept, and never read as an empty cell.
             if result.value is not None or result.data_type == "str":
                 rows[cell.row - 1][cell.column - 1] = result.value
+    for line, cell in ((n, c) for n, row in enumerate(rows) for c in range(len(row))):
+        if rows[line][cell] == "#N/A":
+            rows[line][cell] = "N/A"
+        elif rows[line][cell] in _ERRORS:
+            place = worksheet.cell(line + 1, cell + 1).coordinate
+            raise DataError(
+                f"{source}, cell {place}: The cell holds the error {rows[line][cell]}. Correct it."
+            )
     for merged in worksheet.merged_cells.ranges:  # a label that spans several rows holds in each
         for row in rows[merged.min_row : merged.max_row]:
             label = rows[merged.min_row - 1][merged.min_col - 1]

@@ -1,0 +1,97 @@
+"""Strata, testing MCAR and weighted least squares."""
+
+import sympy as sp
+
+from symcat import datasets
+from symcat.course.exercise import Exercise
+from symcat.inference import mcar_test, wls
+from symcat.mechanisms.mcar import MCAR
+from symcat.model import Model
+from symcat.tables.table import Table
+
+
+def table() -> Table:
+    years = datasets.load("muscatine").select("obese_1977", "obese_1981", strata=["gender"])
+    return Table.from_frame(years.to_frame().dropna(subset="obese_1977"), strata=["gender"])
+
+
+def _least_squares_shift(table: Table) -> float:
+    model = Model(table)
+    obese = model.probability(gender="girl", obese_1977="yes")
+    return wls(table).estimate(obese).value - model._fit("auto").estimate(obese).value
+
+
+def is_suitable(table: Table) -> bool:
+    test = mcar_test(table)
+    return _least_squares_shift(table) < -1e-3 and abs(test.pearson - test.likelihood_ratio) > 0.02
+
+
+def exercises(table: Table) -> list[Exercise]:
+    test, pooled = mcar_test(table), mcar_test(table.select(*table.variables, strata=()))
+
+    dropout = Model(Table.symbolic(2, 2, patterns="monotone"), mechanism=MCAR())
+    form = dropout.closed_form()
+    expected = dropout.table.n * form["pi_0"] * form["theta_11"]
+
+    formulas = Model(Table.symbolic(2, 2), mechanism=MCAR()).identifiability().formulas
+    spare = sp.Symbol("S") * (formulas["data_df"] - formulas["n_parameters"])
+    spare = spare.xreplace({x: sp.Symbol(x.name, integer=True) for x in spare.free_symbols})
+    direction, opposite = (
+        ("below", "above") if _least_squares_shift(table) < 0 else ("above", "below")
+    )
+    return [
+        Exercise(
+            "7.1",
+            test.pearson,
+            hints=[
+                "For dropout, cross the first variable with staying or leaving.",
+                "Do that in each stratum, and add.",
+            ],
+            slips={
+                "You pooled the strata. Test within each, and add the statistics.": pooled.pearson,
+                "That is the likelihood-ratio statistic.": test.likelihood_ratio,
+            },
+            tolerance=0.005,
+        ),
+        Exercise(
+            "7.2",
+            expected,
+            hints=[
+                "An expected count is its pattern's total times the fitted probability of "
+                "its cells."
+            ],
+            slips={
+                "That is the count that the whole sample would give, not the complete "
+                "pattern.": dropout.table.n * form["theta_11"]
+            },
+            model=dropout,
+        ),
+        Exercise(
+            "7.3",
+            spare,
+            hints=["In one stratum: classes, less patterns, less free cell probabilities."],
+            slips={"That is for one stratum.": spare / sp.Symbol("S", integer=True)},
+        ),
+        Exercise(
+            "7.4",
+            direction,
+            choices=["above", "below"],
+            hints=[
+                "Each pattern's proportion p gets the weight m / (p (1 - p)). Which p is favoured?"
+            ],
+            slips={
+                "A proportion nearer to a half has the larger variance, and so "
+                "less weight.": opposite
+            },
+        ),
+        Exercise(
+            "7.5",
+            "c",
+            choices="abc",
+            hints=["Which answers does the test compare between patterns?"],
+            slips={
+                "Failing to reject is not proof, and the test cannot see unrecorded values.": "a",
+                "The test assumes MAR. It cannot establish it.": "b",
+            },
+        ),
+    ]
