@@ -104,6 +104,20 @@ class UserFunction:
         return value.xreplace({x: sp.nsimplify(x, rational=True) for x in value.atoms(sp.Float)})
 
 
+@dataclass(frozen=True, repr=False)
+class WrittenByUser:
+    """What a user's measurement and a user's mechanism have in common."""
+
+    function: UserFunction
+
+    def __repr__(self) -> str:
+        return self.function.name
+
+    @property
+    def _spans_strata(self) -> bool:
+        return self.function.takes_stratum
+
+
 def with_found_parameters(values: Iterable[sp.Expr]) -> Probabilities:
     """Probabilities whose parameters are their free symbols, ordered by name."""
     values = tuple(values)

@@ -28,8 +28,7 @@ class Assessment:
 
     @property
     def errors(self) -> Array:
-        errors = np.linalg.norm(self.loadings, axis=1)
-        return np.where(self.has_error & (errors < 1e100), errors, np.nan)
+        return np.where(self.has_error, np.linalg.norm(self.loadings, axis=1), np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +48,14 @@ class Spread:
     def of(maximum: Maximum, is_expected: bool = False, frees_boundary: bool = False) -> "Spread":
         geometry, part = maximum.geometry, maximum.part
         curved = geometry.curved / np.sqrt(part.counts.sum() or 1)
+        flat = geometry.flat
         if geometry.is_maximum and (is_expected or (frees_boundary and geometry.active.any())):
-            curved = _covariance_root(maximum, is_expected, frees_boundary)
+            curved, lost = _covariance_root(maximum, is_expected, frees_boundary)
+            flat = np.hstack([flat, lost])
         return Spread(
             maximum.point,
             curved if geometry.is_maximum else np.full((len(curved), 1), np.nan),
-            geometry.flat if geometry.is_maximum else geometry.flat[:, :0],
+            flat if geometry.is_maximum else flat[:, :0],
             geometry.face,
             part.engine.generic_points[:, 0],
             part.engine.unseen_directions,
@@ -104,8 +105,13 @@ class Spread:
             return Assessment(values, slopes @ self.curved, pinned, unidentified)
 
 
-def _covariance_root(maximum: Maximum, is_expected: bool, frees_boundary: bool) -> Array:
-    """From the expected information, or with the boundary parameters treated as free."""
+def _covariance_root(
+    maximum: Maximum, is_expected: bool, frees_boundary: bool
+) -> tuple[Array, Array]:
+    """From the expected information, or with the boundary parameters treated as free.
+
+    Also gives the directions that are left with no curvature, or the wrong one.
+    """
     part, point = maximum.part, maximum.point
     likelihood, basis = part.engine.likelihood, maximum.geometry.curved
     with np.errstate(all="ignore"):
@@ -120,10 +126,8 @@ def _covariance_root(maximum: Maximum, is_expected: bool, frees_boundary: bool) 
         basis = np.diag(1 / np.sqrt(np.where(diagonal > 0, diagonal, 1)))
     curvatures, axes = np.linalg.eigh(basis.T @ information @ basis)
     bent = curvatures > 1e-12 * curvatures.max(initial=0)
-    root = basis @ axes[:, bent] / np.sqrt(curvatures[bent])
-    # Where freeing the boundary leaves no curvature, or the wrong one, the variance is not finite.
-    lost = _length(basis @ axes[:, ~bent]) > 1e-6 * _length(basis)
-    return np.column_stack([root, np.where(lost, 1e150, 0)]) if lost.any() else root
+    lost = basis @ axes[:, ~bent]
+    return basis @ axes[:, bent] / np.sqrt(curvatures[bent]), lost / np.linalg.norm(lost, axis=0)
 
 
 def _ends_of_ridges(maximum: Maximum) -> list[Maximum]:

@@ -157,25 +157,19 @@ def _distances(
     return pearson, neyman, notes
 
 
-def _cells(fit: Fit) -> Array:
-    return np.concatenate([part.values for part in fit._cells]).reshape(
-        len(fit._assembly.observed), -1
-    )
-
-
 def expected_counts(fit: Fit) -> ByClass:
     """Under MAR a class keeps the missingness probability of the saturated fit, n / (N p)."""
     model, assembly = fit.model, fit._assembly
     expected: ByClass = {}
     if model.mechanism == MCAR():
         for s, (stratum, cells) in enumerate(
-            zip(by_pattern(model.table), _cells(fit), strict=True)
+            zip(by_pattern(model.table), fit._cell_table, strict=True)
         ):
             values = stratum.totals * (stratum.membership @ cells)
             expected |= {(s, c): e for c, e in zip(stratum.classes, values, strict=True)}
     elif model.mechanism == MAR():
         saturated = fit if model.measurement == Saturated() else _fitted(Model(model.table))
-        strata = zip(assembly.observed, _cells(fit), _cells(saturated), strict=True)
+        strata = zip(assembly.observed, fit._cell_table, saturated._cell_table, strict=True)
         for s, (observed, cells, best) in enumerate(strata):
             sums = membership(assembly.tally.grid, list(observed))
             ratios = zip(observed.items(), (sums @ cells) / (sums @ best), strict=True)
@@ -193,7 +187,7 @@ def _wald(fit: Fit, within: Fit, is_logarithmic: bool) -> float:
 
     Written with the information and not its inverse, it stays finite when a cell estimate is zero.
     """
-    spec, cells = fit._assembly.parts[0].spec, _cells(within)
+    spec, cells = fit._assembly.parts[0].spec, within._cell_table
     origin = spec.measurement_function.values(spec.start)
     span = dense(spec.measurement_function.jacobian(spec.start))
     gap = cells.ravel() - origin

@@ -51,7 +51,9 @@ class Patterned:
 
 def membership(grid: CellGrid, classes: Sequence[ObservedClass]) -> Any:
     rows = np.repeat(np.arange(len(classes)), [len(entry.cells) for entry in classes])
-    columns = np.searchsorted(grid.cells, [cell for entry in classes for cell in entry.cells])
+    columns = np.searchsorted(
+        grid.cells, [cell for entry in classes for cell in entry.cells]
+    ).astype(int)
     entries = (np.ones(len(rows)), (rows, columns))
     return compact(sparse.coo_array(entries, shape=(len(classes), len(grid.cells))))
 

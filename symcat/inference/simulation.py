@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from symcat.errors import ModelError, TooLargeError
-from symcat.inference.patterns import blank_tally, filled
+from symcat.inference.patterns import blank_tally, by_pattern, filled, membership
+from symcat.mechanisms.mcar import MCAR
 from symcat.model import Model
 from symcat.numeric.functions import Array
 from symcat.results.compiled import vector
@@ -31,10 +32,9 @@ class Sampler:
             raise ModelError("Simulate from a fit, or from a model together with params=.")
         model = source.model if isinstance(source, Fit) else source
         assembly = model._assembly
-        if assembly.ignores_mechanism:
+        if assembly.ignores_mechanism and not isinstance(source, Fit):
             raise TooLargeError(
-                "Simulation needs the mechanism, which is not estimated on a table this large. "
-                "Choose fewer variables with table.select."
+                "A table this large has no parameters for its mechanism. Simulate from a fit."
             )
         if isinstance(source, Fit) and (params is None or hasattr(params, "items")):
             params = source.params.to_dict() | {
@@ -48,6 +48,8 @@ class Sampler:
             values = np.maximum(part.engine.likelihood.probabilities(point), 0)
             classes += [layout.classes for layout in part.spec.layouts]
             probabilities += [values[part.spec.class_stratum == s] for s in range(len(part.strata))]
+        if assembly.ignores_mechanism:
+            classes, probabilities = _with_fitted_mechanism(model, classes, probabilities)
         if n is None and assembly.tally.is_symbolic:
             raise ModelError("The table's counts are symbols, so give the sample size as n=.")
         sizes = [round(sum(found.values())) for found in assembly.observed] if n is None else n
@@ -68,6 +70,31 @@ class Sampler:
         pairs = zip(self.sizes, self.probabilities, strict=True)
         counts = np.concatenate([rng.multinomial(size, p / p.sum()) for size, p in pairs])
         return filled(self.blank, self.classes, counts.astype(float), "Simulated data.")
+
+
+def _with_fitted_mechanism(
+    model: Model, classes: list[tuple[ObservedClass, ...]], totals: list[Array]
+) -> tuple[list[tuple[ObservedClass, ...]], list[Array]]:
+    """Class probabilities of a large table, whose likelihood gives only each class's cell total.
+
+    Each stratum's classes start with its complete cells, so the first totals are theta.
+    """
+    grid = model.table._tally.grid
+    size, cells = len(grid.cells), [values[: len(grid.cells)] for values in totals]
+    if model.mechanism == MCAR():
+        strata = by_pattern(model.table)
+        shares = [s.totals * (s.membership @ theta) for s, theta in zip(strata, cells, strict=True)]
+        return [stratum.classes for stratum in strata], shares
+    saturated, shares = Model(model.table)._fit("auto"), []
+    strata_fits = zip(classes, model._assembly.observed, totals, saturated._cell_table, strict=True)
+    for own, observed, values, best in strata_fits:
+        sums = membership(grid, own[size:])
+        chances = np.array([observed[c] for c in own[size:]]) / (
+            sum(observed.values()) * (sums @ best)
+        )
+        complete = values[:size] * np.maximum(1 - chances @ sums, 0)
+        shares.append(np.concatenate([complete, chances * values[size:]]))
+    return classes, shares
 
 
 def simulate(

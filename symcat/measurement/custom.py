@@ -1,24 +1,12 @@
 """A measurement model written by the user as a function."""
 
-from dataclasses import dataclass
-
-from symcat.families import Probabilities, UserFunction, side_by_side, with_found_parameters
+from symcat.families import Probabilities, WrittenByUser, side_by_side, with_found_parameters
 from symcat.measurement.base import Measurement
 from symcat.tables.tally import Tally
 
 
-@dataclass(frozen=True, repr=False)
-class CustomMeasurement(Measurement):
+class CustomMeasurement(WrittenByUser, Measurement):
     """`function(j, k)` returns the probability of the cell with those level numbers."""
-
-    function: UserFunction
-
-    def __repr__(self) -> str:
-        return self.function.name
-
-    @property
-    def _spans_strata(self) -> bool:
-        return self.function.takes_stratum
 
     def _probabilities(self, tally: Tally, n_strata: int) -> Probabilities:
         grid, function = tally.grid, self.function

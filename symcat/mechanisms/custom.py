@@ -2,28 +2,17 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import sympy as sp
 
 from symcat.errors import ModelError
-from symcat.families import Probabilities, UserFunction, with_found_parameters
+from symcat.families import Probabilities, WrittenByUser, with_found_parameters
 from symcat.mechanisms.base import Mechanism
 from symcat.tables.layout import CellGrid, Layout, Pattern
 
 
-@dataclass(frozen=True, repr=False)
-class CustomMechanism(Mechanism):
+class CustomMechanism(WrittenByUser, Mechanism):
     """`function(j, k)` returns {pattern: probability} for the cell with those level numbers."""
-
-    function: UserFunction
-
-    def __repr__(self) -> str:
-        return self.function.name
-
-    @property
-    def _spans_strata(self) -> bool:
-        return self.function.takes_stratum
 
     def _chances(self, grid: CellGrid, stratum: int) -> dict[int, dict[Pattern, sp.Expr]]:
         valid = set(itertools.product((0, 1), repeat=len(grid.sizes)))

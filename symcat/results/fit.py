@@ -69,6 +69,12 @@ class Fit(Tabular):
         pairs = zip(self._assembly.parts, self._spreads, strict=True)
         return [spread.assess(part.spec.measurement_function) for part, spread in pairs]
 
+    @property
+    def _cell_table(self) -> Array:
+        """The probabilities of the possible cells, one row a stratum."""
+        values = np.concatenate([cells.values for cells in self._cells])
+        return values.reshape(len(self._assembly.observed), -1)
+
     def _by_symbol(self, field: str) -> pd.Series:
         values = np.concatenate([getattr(found, field) for found in self._symbols])
         return pd.Series(values, list(self._assembly.symbols))

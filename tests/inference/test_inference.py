@@ -12,6 +12,8 @@ from support import MONOTONE, ROOT, ZHOU, count_arrays, flags_allowed, margins, 
 
 import symcat as sc
 from symcat import inference
+from symcat.fitting import parts
+from symcat.inference.simulation import Sampler
 
 CITIES = sc.datasets.load("six_cities")
 
@@ -195,3 +197,36 @@ def test_table_3_at_small_size():
     summary = benchmark["study"]((200, 200), 150)
     assert summary["failed"].sum() == 0
     assert benchmark["against_print"]((200, 200), summary, 150)["agrees"].all()
+
+
+@pytest.mark.parametrize("mechanism", [sc.MAR(), sc.MCAR()], ids=repr)
+def test_a_large_table_is_simulated_and_tested_like_a_small_one(mechanism, monkeypatch):
+    def results():
+        fit = sc.Model(CITIES, sc.LogLinear("city*smoking + wheeze"), mechanism).fit()
+        test, sampler = inference.goodness_of_fit(fit), Sampler.of(fit, None, None)
+        shares = [p / p.sum() for p in sampler.probabilities]
+        by_class = [
+            dict(zip(*pair, strict=True)) for pair in zip(sampler.classes, shares, strict=True)
+        ]
+        return [
+            test.likelihood_ratio,
+            test.pearson,
+            test.neyman,
+            test.wald,
+            test.df,
+            fit.aic,
+        ], by_class
+
+    statistics, shares = results()
+    monkeypatch.setattr(parts, "_MOST_TERMS", 0)
+    assert results() == (pytest.approx(statistics), [*map(pytest.approx, shares)])
+
+
+def test_freeing_a_boundary_that_alone_fixes_a_parameter_is_reported():
+    with flags_allowed():
+        fixed, free = (zhou("6A").fit(boundary=choice) for choice in ("fixed", "free"))
+    assert not np.any(free.probability_errors < fixed.probability_errors - 1e-12)
+    assert set(free.std_errors.index[free.std_errors.isna()]) == {
+        *free.unidentified,
+        *free.boundary,
+    }
