@@ -1,5 +1,7 @@
 """Likelihood, score and Hessian."""
 
+from dataclasses import replace
+
 import sympy as sp
 
 from symcat import datasets
@@ -8,12 +10,16 @@ from symcat.model import Model
 from symcat.tables.table import Table
 
 
+def measured_in_1977(children: Table) -> Table:
+    """The 1977 and 1981 table of the Muscatine children seen in 1977, with its source."""
+    years = children.select("obese_1977", "obese_1981")
+    seen = Table.from_frame(years.to_frame().dropna(subset="obese_1977"), strata=years.strata)
+    return Table(replace(seen._tally, notes=years.notes))
+
+
 def table() -> Table:
-    """The Muscatine boys who were measured in 1977."""
-    years = (
-        datasets.load("muscatine").where(gender="boy").select("obese_1977", "obese_1981", strata=())
-    )
-    return Table.from_frame(years.to_frame().dropna(subset="obese_1977"))
+    boys = datasets.load("muscatine").where(gender="boy")
+    return measured_in_1977(boys.select(*boys.variables, strata=()))
 
 
 def exercises(table: Table) -> list[Exercise]:

@@ -4,6 +4,7 @@ import sympy as sp
 
 from symcat import datasets
 from symcat.course.exercise import Exercise
+from symcat.course.sets.lecture_2 import measured_in_1977
 from symcat.inference import mcar_test, wls
 from symcat.mechanisms.mcar import MCAR
 from symcat.model import Model
@@ -11,8 +12,8 @@ from symcat.tables.table import Table
 
 
 def table() -> Table:
-    years = datasets.load("muscatine").select("obese_1977", "obese_1981", strata=["gender"])
-    return Table.from_frame(years.to_frame().dropna(subset="obese_1977"), strata=["gender"])
+    children = datasets.load("muscatine")
+    return measured_in_1977(children.select(*children.variables, strata=["gender"]))
 
 
 def _least_squares_shift(table: Table) -> float:
