@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from symcat.errors import TooLargeError
 from symcat.fitting.maximum import Maximum, best_of, find_maximum, other_starts
 from symcat.fitting.parts import Part
 from symcat.numeric.em import run_em
@@ -34,6 +35,10 @@ def resample(part: Part, replicates: int, rng: np.random.Generator) -> Array:
         rows = part.spec.class_stratum == stratum
         if (total := part.counts[rows].sum()) > 0:
             units = max(1, round(total))
+            if units > np.iinfo(np.int64).max:
+                raise TooLargeError(
+                    f"{total:.3g} units are too many to resample. Rescale the weights."
+                )
             draws = rng.multinomial(units, part.counts[rows] / total, size=replicates)
             counts[rows] = draws.T * (total / units)
     return counts

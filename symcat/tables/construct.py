@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import sympy as sp
 from numpy.typing import NDArray
 
@@ -22,6 +23,13 @@ def from_margins(
     counts: Any, names: Sequence[str] | None, levels: Mapping[str, Sequence[Hashable]] | None
 ) -> Tally:
     """An array whose last position along each axis holds the missing values."""
+    if isinstance(counts, pd.DataFrame | pd.Series) and not all(
+        isinstance(axis, pd.RangeIndex) and axis.name is None for axis in counts.axes
+    ):
+        raise DataError(
+            "from_margins goes by position, so it would lose these labels and take the last row "
+            "for the missing values. Use Table.from_frame, or pass counts.to_numpy()."
+        )
     array = np.array(counts, dtype=object)
     if array.ndim == 0 or any(isinstance(entry, list | tuple | np.ndarray) for entry in array.flat):
         raise DataError("The counts must be a rectangular array: give every row the same length.")

@@ -184,3 +184,9 @@ def test_dropped_replicates_are_counted_and_warned_about(monkeypatch):
     with pytest.warns(sc.DroppedReplicateWarning, match="1 of 10"):
         result = fit.bootstrap(10, seed=1)
     assert (result.n_dropped, len(result.params)) == (1, 9)
+
+
+def test_bootstrap_refuses_more_units_than_can_be_drawn():
+    fit = sc.Model(sc.Table.from_margins([[1e19, 2e19, 1e19], [3e19, 1e19, 1e19], [0, 0, 0]])).fit()
+    with pytest.raises(sc.TooLargeError, match="too many to resample"):
+        fit.bootstrap(10, seed=1)

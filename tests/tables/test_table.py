@@ -122,3 +122,11 @@ def test_labels_stay_text():
         assert r"\$5\_000 \& up" in latex
     assert not any(label in model.compile().source for label in AWKWARD_LABELS)
     assert list(fit.probabilities.index.unique("<i>")) == AWKWARD_LABELS
+
+
+@pytest.mark.parametrize("labels", [["Missing", "no", "yes"], ["no", "yes", "All"]])
+def test_from_margins_does_not_read_a_labelled_frame_by_position(labels):
+    counts = [[10, 20, 30], [1, 2, 3], [11, 22, 33]]
+    with pytest.raises(sc.DataError, match="from_frame"):
+        sc.Table.from_margins(pd.DataFrame(counts, index=labels, columns=labels))
+    assert sc.Table.from_margins(pd.DataFrame(counts)) == sc.Table.from_margins(counts)
