@@ -165,7 +165,7 @@ def expected_counts(fit: Fit) -> ByClass:
         for s, (stratum, cells) in enumerate(
             zip(by_pattern(model.table), fit._cell_table, strict=True)
         ):
-            values = stratum.totals * (stratum.membership @ cells)
+            values = stratum.expected(cells)
             expected |= {(s, c): e for c, e in zip(stratum.classes, values, strict=True)}
     elif model.mechanism == MAR():
         saturated = fit if model.measurement == Saturated() else _fitted(Model(model.table))

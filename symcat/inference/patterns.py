@@ -38,6 +38,10 @@ class Patterned:
         fixed = np.linalg.matrix_rank(gram, hermitian=True) - 1 if self.classes else 0
         return int(len(self.classes) - len(set(self.pattern)) - fixed)
 
+    def expected(self, cells: Array) -> Array:
+        """The counts under MCAR: each pattern's units, shared out by these cell probabilities."""
+        return np.asarray(self.totals * (self.membership @ cells))
+
     def without_zeros(self, zeros: Zeros) -> Array:
         if zeros is None:
             return self.counts
@@ -86,9 +90,8 @@ def zero_note(strata: Iterable[Patterned], zeros: Zeros) -> str:
 
 def blank_tally(like: Tally, classes: Sequence[Sequence[ObservedClass]]) -> Tally:
     """A row for each ordinary class of each stratum, in order, with no units yet."""
-    grid = like.grid
     rows = [(s, c) for s, own in enumerate(classes) for c in own if c.pattern is not None]
-    codes = [np.where(c.pattern or (), grid.sizes, grid.position(c.cells[0])) for _, c in rows]
+    codes = [like.grid.codes(c) for _, c in rows]
     stratum = np.array([s for s, _ in rows])
     return replace(
         like, codes=np.array(codes), counts=np.zeros(len(rows)), stratum=stratum, irregular=()

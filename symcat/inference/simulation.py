@@ -83,7 +83,7 @@ def _with_fitted_mechanism(
     size, cells = len(grid.cells), [values[: len(grid.cells)] for values in totals]
     if model.mechanism == MCAR():
         strata = by_pattern(model.table)
-        shares = [s.totals * (s.membership @ theta) for s, theta in zip(strata, cells, strict=True)]
+        shares = [s.expected(theta) for s, theta in zip(strata, cells, strict=True)]
         return [stratum.classes for stratum in strata], shares
     saturated, shares = Model(model.table)._fit("auto"), []
     strata_fits = zip(classes, model._assembly.observed, totals, saturated._cell_table, strict=True)

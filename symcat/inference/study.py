@@ -50,9 +50,9 @@ class Study(Tabular):
 
     def summary(self) -> pd.DataFrame:
         """Bias, SD, MSE, mean standard error and coverage, each with its Monte Carlo error."""
-        rows = {}
+        rows, replicates = {}, self.replicates
         for name, truth in self._truth.items():
-            kept = self.replicates[name].dropna()
+            kept = replicates[name].dropna()
             errors, size = kept["estimate"] - truth, len(kept)
             terms = {
                 "bias": errors,

@@ -80,10 +80,9 @@ def _from_matrices(
     parameters are log ratios of cells to their stratum's first, which is easier to read than an
     orthogonal basis and gives the same model.
     """
+    equations = matrices.equations(cells, logarithmic=True)  # this also checks the shapes
     if matrices.functions is None and matrices.design is not None:
-        matrices.equations(cells, logarithmic=True)
         return matrices.betas, matrices.design * sp.Matrix(matrices.betas)
-    equations = matrices.equations(cells, logarithmic=True)
     for first in range(0, len(cells), size):
         if not (equations[:, first : first + size] * sp.ones(size, 1)).is_zero_matrix:
             raise ModelError(

@@ -4,7 +4,7 @@ import base64
 import io
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -93,8 +93,7 @@ def explore_margin(model: Model, count: Any = "n_(2),+1", largest: int | None = 
         raise ModelError(f"{count} is not one of the counts {listing(names, 9)}.")
     position, tally = names.index(str(count)), model.table._tally
     part, cell = model._assembly.parts[0], model.parameters[0]
-    pattern, cells = part.spec.classes[position]
-    codes = np.where(pattern or (), tally.grid.sizes, tally.grid.position(cells[0]))
+    codes = tally.grid.codes(part.spec.classes[position])
     others = tally.rows(np.any(tally.codes != codes, axis=1))
 
     def model_at(value: int) -> Model:
@@ -106,6 +105,7 @@ def explore_margin(model: Model, count: Any = "n_(2),+1", largest: int | None = 
         )
         return Model(Table(changed), model.measurement, model.mechanism)
 
+    @cache  # the figure and the sentence both ask, and each answer is a run of EM
     def estimates(value: int) -> tuple[float, float]:
         there = model_at(value)
         formula = there.closed_form().formulas.get(cell, np.nan)

@@ -308,9 +308,8 @@ class Fit(Tabular):
 
     def _blocks(self) -> list[Block]:
         road = " and ".join(METHOD_NAMES[method] for method in self.method.split("+"))
-        errors_from = " Errors are from the expected information." * (
-            self._information == "expected"
-        )
+        is_expected = self._information == "expected"
+        errors_from = " Errors are from the expected information." if is_expected else ""
         blocks: list[Block] = [
             Heading(self._assembly.title),
             Paragraph(f"Fitted by {road}. Log-likelihood {number(self.loglik, 3)}.{errors_from}"),

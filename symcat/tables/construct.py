@@ -55,7 +55,7 @@ def symbolic(sizes: Sequence[int], patterns: str | Iterable[Pattern]) -> Tally:
         )
     grid = CellGrid(tuple(map(int, sizes)))
     classes = [c for pattern in _patterns(len(sizes), patterns) for c in grid.classes(pattern)]
-    codes = np.array([np.where(c.pattern or (), sizes, grid.position(c.cells[0])) for c in classes])
+    codes = np.array([grid.codes(c) for c in classes])
     symbols = np.array(Layout(grid, tuple(classes)).count_symbols, dtype=object)
     return Tally(_variables(grid.sizes, None, {}), codes, symbols, np.zeros(len(codes), int))
 

@@ -39,6 +39,13 @@ class CellGrid:
     def complete(self) -> Pattern:
         return (0,) * len(self.sizes)
 
+    def codes(self, observed: "ObservedClass") -> tuple[int, ...]:
+        """An ordinary class as a row of a tally, where a variable's size stands for missing."""
+        axes = zip(
+            observed.pattern or (), self.sizes, self.position(observed.cells[0]), strict=True
+        )
+        return tuple(size if missing else level for missing, size, level in axes)
+
     def position(self, cell: int) -> tuple[int, ...]:
         """The level of each variable in a cell, counted from 0."""
         levels = []

@@ -35,7 +35,7 @@ def is_grid(sheet: Sheet, options: Options) -> bool:
     first, *rest = sheet.columns
     labels = [folded(first.at(row) or "") for row in range(len(sheet))]
     margins = {*_MISSING[:-1], *TOTAL, *MAYBE_TOTAL, *map(folded, DEFAULT_MISSING)}
-    cells = [value for column in rest for value in column.present() if value not in _NOTHING]
+    cells = _written(rest)
     numeric = [any(numbers.parse(value, point) is not None for point in ".,") for value in cells]
     if not cells or np.mean(numeric) < 0.75:
         return False
@@ -67,7 +67,8 @@ def as_rows(sheet: Sheet, options: Options) -> tuple[Sheet, Options]:
     sheet = sheet.rows(~sheet.empty_rows())
     first, *rest = sheet.columns
     names = _names(sheet, options)
-    counts = np.column_stack([_counts(sheet, column, options, rest) for column in rest])
+    decimal = options.decimal or _only_decimal(rest)
+    counts = np.column_stack([_counts(sheet, column, decimal) for column in rest])
     down = [first.at(row) for row in range(len(sheet))]
     across = [column.name for column in rest]
     levels = options.levels or {}
@@ -116,10 +117,18 @@ def _names(sheet: Sheet, options: Options) -> list[str]:
     return names if names[0] != names[1] else [names[0], f"{names[1]}_2"]
 
 
-def _counts(sheet: Sheet, column: Column, options: Options, every: Sequence[Column]) -> Any:
-    cells = [value for other in every for value in other.present() if value not in _NOTHING]
+def _written(columns: Sequence[Column]) -> list[Any]:
+    return [value for column in columns for value in column.present() if value not in _NOTHING]
+
+
+def _only_decimal(columns: Sequence[Column]) -> str | None:
+    """The decimal mark, if just one of the two reads the whole grid."""
+    cells = _written(columns)
     points = [p for p in ".," if all(numbers.parse(value, p) is not None for value in cells)]
-    decimal = options.decimal or (points[0] if len(points) == 1 else None)
+    return points[0] if len(points) == 1 else None
+
+
+def _counts(sheet: Sheet, column: Column, decimal: str | None) -> Any:
     zeroed = [0 if v is None or plain(v) in ("", *_NOTHING) else v for v in column.values]
     return numbers.counts(sheet, replace(column, values=np.array(zeroed, dtype=object)), decimal)
 
