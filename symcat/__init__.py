@@ -20,6 +20,8 @@ from symcat.measurement.linear import Linear
 from symcat.measurement.loglinear import LogLinear
 from symcat.measurement.saturated import Saturated
 from symcat.mechanisms.bcmar import BCMAR
+from symcat.mechanisms.brd import BRD
+from symcat.mechanisms.loglinear import LogLinearMechanism
 from symcat.mechanisms.mar import MAR
 from symcat.mechanisms.mcar import MCAR
 from symcat.model import Model
@@ -32,6 +34,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BCMAR",
+    "BRD",
     "MAR",
     "MCAR",
     "BoundaryWarning",
@@ -41,6 +44,7 @@ __all__ = [
     "IdentifiabilityWarning",
     "Linear",
     "LogLinear",
+    "LogLinearMechanism",
     "Model",
     "ModelError",
     "NoClosedFormError",

@@ -16,6 +16,7 @@ from symcat.inference.report import Report
 from symcat.measurement.loglinear import LogLinear
 from symcat.measurement.saturated import Saturated
 from symcat.mechanisms.bcmar import BCMAR
+from symcat.mechanisms.brd import BRD
 from symcat.mechanisms.mar import MAR
 from symcat.mechanisms.mcar import MCAR
 from symcat.model import Model
@@ -27,6 +28,7 @@ _MECHANISMS = {
     "bcmar": BCMAR(),
     "bcmar-common": BCMAR(restriction="common"),
     "bcmar-mar": BCMAR(restriction="mar"),
+    **{f"brd{number}": BRD(number) for number in range(1, 13)},
 }
 _READING = (
     *("count", "missing", "levels", "structural_zeros", "long", "shape"),

@@ -34,16 +34,17 @@ def side_by_side(strata: Sequence[Probabilities]) -> Probabilities:
     """Join several strata, giving each its own copy of the symbols."""
     if len(strata) == 1:
         return strata[0]
-    values, parameters, definitions = [], [], []
+    values, parameters, definitions, labels = [], [], [], []
     for number, stratum in enumerate(strata):
         own = (*stratum.parameters, *(name for name, _ in stratum.definitions))
         copy = {symbol: in_stratum(symbol, number) for symbol in own}
         values += [value.xreplace(copy) for value in stratum.values]
         parameters += [copy[symbol] for symbol in stratum.parameters]
         definitions += [(copy[name], value.xreplace(copy)) for name, value in stratum.definitions]
+        labels += [(copy[symbol], text) for symbol, text in stratum.labels]
     starts = [stratum.start for stratum in strata if stratum.start is not None]
     start = sum(starts, ()) if len(starts) == len(strata) else None
-    return Probabilities(tuple(values), tuple(parameters), tuple(definitions), start)
+    return Probabilities(tuple(values), tuple(parameters), tuple(definitions), start, tuple(labels))
 
 
 def multinomial(symbols: Sequence[sp.Symbol], dependent: int) -> Probabilities:

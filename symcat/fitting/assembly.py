@@ -15,7 +15,7 @@ from symcat.measurement.base import Measurement
 from symcat.measurement.saturated import Saturated
 from symcat.mechanisms.base import IgnorableMechanism, Mechanism
 from symcat.numeric.functions import Array, VectorFunction, weighted_log
-from symcat.symbolic.codegen import vector_function
+from symcat.symbolic.functions import vector_function
 from symcat.tables.reshape import matching_strata
 from symcat.tables.tally import Tally, Variable
 
@@ -94,7 +94,11 @@ class Assembly:
 
     @cached_property
     def labels(self) -> dict[sp.Symbol, str]:
-        return {p.own(x): text for p in self.parts for x, text in p.spec.measurement.labels}
+        return {
+            part.own(symbol): text
+            for part in self.parts
+            for symbol, text in (*part.spec.measurement.labels, *part.spec.mechanism.labels)
+        }
 
     def by_part(self, point: Array) -> list[Array]:
         return np.split(point, np.cumsum([len(part.parameters) for part in self.parts])[:-1])

@@ -16,8 +16,9 @@ from symcat.symbolic.compiling import compile_for_em, compile_likelihood
 from symcat.symbolic.evaluating import BatchFormula
 from symcat.symbolic.factorisation import Factorisation
 from symcat.symbolic.rank import JacobianRank
-from symcat.symbolic.solving import Solution, solve
+from symcat.symbolic.solving import solve
 from symcat.symbolic.specification import Specification
+from symcat.symbolic.steps import Solution
 
 _MOST_CLASSES_TO_SOLVE = 400
 

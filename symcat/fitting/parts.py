@@ -83,7 +83,7 @@ class Part:
 
 
 def split(tally: Tally, measurement: Measurement, mechanism: Mechanism) -> tuple[Part, ...]:
-    n_strata = len(tally.stratum_labels)
+    n_strata, mechanism = len(tally.stratum_labels), mechanism._bound(tally)
     together = measurement._spans_strata or mechanism._spans_strata
     groups = [tuple(range(n_strata))] if together else [(s,) for s in range(n_strata)]
     cells = (math.prod(tally.grid.sizes) - len(tally.impossible)) * len(groups[0])

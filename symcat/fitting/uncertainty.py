@@ -10,7 +10,7 @@ from symcat.fitting.maximum import Maximum
 from symcat.numeric.functions import Array, VectorFunction, dense
 from symcat.numeric.likelihood import expected_information
 
-_VANISHING = 1e-9
+_VANISHING = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +173,8 @@ def assess_symbols(maximum: Maximum, spread: Spread) -> Assessment:
         return found
     slopes = dense(engine.symbols.jacobian(spread.generic_point))
     structural = _length(slopes @ spread.unseen) > 1e-7 * _length(slopes)
-    infinite = found.unidentified & ~structural & (_length(slopes[:, escaping]) > 0)
+    carried = (_length(slopes[:, escaping]) > 0) | (np.abs(found.values) < _VANISHING)
+    infinite = found.unidentified & ~structural & carried
     pinned, unidentified = found.pinned | infinite, found.unidentified & ~infinite
     return Assessment(found.values, found.loadings, pinned, unidentified)
 

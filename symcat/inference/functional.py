@@ -16,7 +16,7 @@ from symcat.numeric.functions import Array, dense
 from symcat.results import wald
 from symcat.results.estimate import Estimate, normal_quantile
 from symcat.results.fit import Fit
-from symcat.symbolic.codegen import vector_function
+from symcat.symbolic.functions import vector_function
 
 
 class FunctionalFit(Tabular):

@@ -3,7 +3,7 @@
 import itertools
 import re
 import string
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,8 +20,26 @@ class DesignColumn(NamedTuple):
     values: NDArray[Any]
 
 
-def parse(formula: str) -> list[list[tuple[str, bool]]]:
-    """Each term's factors, as (column name, whether it enters by its scores)."""
+class Span:
+    """The space spanned by the columns so far."""
+
+    def __init__(self, columns: Iterable[NDArray[Any]] = ()) -> None:
+        self._basis: list[NDArray[Any]] = []
+        for column in columns:
+            self.add(column)
+
+    def add(self, column: NDArray[Any]) -> bool:
+        """Take in a column, and say whether it made the space larger."""
+        basis = np.reshape(self._basis, (-1, len(column)))
+        rest = column - (basis @ column) @ basis
+        is_new = bool(np.linalg.norm(rest) > 1e-9 * np.linalg.norm(column))
+        if is_new:
+            self._basis.append(rest / np.linalg.norm(rest))
+        return is_new
+
+
+def parse(formula: str, function: str = "score") -> list[list[tuple[str, bool]]]:
+    """Each term's factors, as (column name, whether it is the argument of `function`)."""
     from formulaic import Formula
     from formulaic.errors import FormulaicError
 
@@ -36,9 +54,9 @@ def parse(formula: str) -> list[list[tuple[str, bool]]]:
         ) from None
 
     def named(factor: Any) -> tuple[str, bool]:
-        scored = re.fullmatch(r"score\(\s*`?(.*?)`?\s*\)", factor.expr)
+        call = re.fullmatch(rf"{function}\(\s*`?(.*?)`?\s*\)", factor.expr)
         is_call = factor.eval_method.value == "python"
-        return (scored[1], True) if scored and is_call else (factor.expr, False)
+        return (call[1], True) if call and is_call else (factor.expr, False)
 
     return [[named(factor) for factor in term] for term in factors if term]
 
@@ -60,13 +78,13 @@ def design(formula: str, scores: Mapping[str, Sequence[float]], tally: Tally) ->
             f"The formula names {unknown[0]!r}, but the table has {listing(map(repr, axis), 20)}. "
             "The only function is score(name)."
         )
-    basis = np.repeat(np.eye(n_strata), len(cells), axis=0) / np.sqrt(len(cells))
+    span = Span(np.repeat(np.eye(n_strata), len(cells), axis=1))
     kept = []
     for term in terms:
         factors = sorted((axis[name], is_scored) for name, is_scored in term)
         choices = [[-1] if scored else range(len(columns[a][0].levels)) for a, scored in factors]
         for levels in sorted(itertools.product(*choices), key=lambda levels: levels.count(0)):
-            values, labels = np.ones(len(basis)), []
+            values, labels = np.ones(n_strata * len(cells)), []
             for (number, _), level in zip(factors, levels, strict=True):
                 variable, codes = columns[number]
                 values = values * (
@@ -76,9 +94,7 @@ def design(formula: str, scores: Mapping[str, Sequence[float]], tally: Tally) ->
                 labels.append(
                     f"score({name})" if level < 0 else f"{name}[{variable.levels[level]}]"
                 )
-            rest = values - basis @ (basis.T @ values)
-            if np.linalg.norm(rest) > 1e-9 * np.linalg.norm(values):
-                basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+            if span.add(values):
                 kept.append(DesignColumn(_name(factors, levels), ":".join(labels), values))
     return kept
 

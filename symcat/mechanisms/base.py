@@ -9,6 +9,7 @@ import sympy as sp
 from symcat.errors import ModelError
 from symcat.families import Probabilities, side_by_side
 from symcat.tables.layout import CellGrid, Layout, ObservedClass, Pattern
+from symcat.tables.tally import Tally
 
 
 class Mechanism(ABC):
@@ -20,6 +21,10 @@ class Mechanism(ABC):
     def _spans_strata(self) -> bool:
         """Whether strata share parameters. If not, the engine fits them one at a time."""
         return False
+
+    def _bound(self, tally: Tally) -> "Mechanism":
+        """The mechanism for this table, where it depends on the table's names or strata."""
+        return self
 
     def _patterns(self, grid: CellGrid, seen: set[Pattern], stratum: int) -> set[Pattern]:
         """The patterns that can occur: by default the complete one and those in the data."""
@@ -60,12 +65,27 @@ class Mechanism(ABC):
         return coarse
 
 
+class Unbound(Mechanism):
+    """A mechanism that states its probabilities only through the one that `_bound` returns."""
+
+    def _in_stratum(self, layout: Layout, stratum: int) -> Probabilities:
+        raise NotImplementedError(f"{self!r} must be bound to a table first")
+
+
 class IgnorableMechanism(Mechanism):
     """A mechanism whose likelihood factor can be maximised without writing it out."""
 
     @abstractmethod
     def _maximum(self, counts: Mapping[ObservedClass, float], saturated: float) -> float:
         """The factor's maximum in a stratum; `saturated` is the best measurement factor."""
+
+
+def require_two_variables(family: str, grid: CellGrid, advice: str) -> None:
+    if len(grid.sizes) != 2:
+        raise ModelError(
+            f"{family} needs two variables, and this table has {len(grid.sizes)}. Choose two "
+            f"with table.select(first, second) or --variables, {advice}."
+        )
 
 
 def best_multinomial_loglik(counts: Sequence[float]) -> float:

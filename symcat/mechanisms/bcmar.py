@@ -9,7 +9,7 @@ import sympy as sp
 
 from symcat.errors import ModelError
 from symcat.families import Probabilities
-from symcat.mechanisms.base import Mechanism
+from symcat.mechanisms.base import Mechanism, require_two_variables
 from symcat.tables.layout import CellGrid, Layout, Pattern
 
 
@@ -36,11 +36,7 @@ class BCMAR(Mechanism):
         return f'BCMAR(restriction="{self.restriction}")' if self.restriction else "BCMAR()"
 
     def _patterns(self, grid: CellGrid, seen: set[Pattern], stratum: int) -> set[Pattern]:
-        if len(grid.sizes) != 2:
-            raise ModelError(
-                f"BCMAR needs two variables, and this table has {len(grid.sizes)}. Choose two, "
-                "the first block first, with table.select(first, second) or --variables."
-            )
+        require_two_variables("BCMAR", grid, "the first block first")
         return set(itertools.product((0, 1), repeat=2))
 
     def _second_missing(self, row: int | str, first_missing: int) -> sp.Symbol:

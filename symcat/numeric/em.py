@@ -4,9 +4,10 @@ A *term* is a cell within an observed class. Its probability is a constant times
 powers of *factors*, and a class's probability is the sum of its terms. The E step shares each
 count among its terms; the M step maximises sum_i w_i log(factor_i) one block of factors at a time.
 Where a block's factors are the probabilities of a multinomial, that is just normalising w.
+Where they are odds and the totals that normalise them, it is a round of iterative scaling.
 
-The state holds the multinomial factors themselves, then the parameters of the other blocks. Every
-function takes a batch of states, one a column.
+The state holds the *simple* factors themselves (multinomial probabilities, then odds), and then the
+parameters of the other blocks. Every function takes a batch of states, one a column.
 """
 
 from dataclasses import dataclass
@@ -26,12 +27,48 @@ _CYCLES_PER_ROUND = 60
 
 @dataclass(frozen=True, eq=False)
 class Multinomials:
-    """Every factor that belongs to a multinomial block."""
+    """The simple factors. The odds among them belong to no group."""
 
-    groups: Any  # (block, factor), zeros and ones
+    groups: Any  # (multinomial, factor), zeros and ones
     from_parameters: Affine
     parameters: Array  # which parameters the blocks hold
     to_parameters: Affine
+
+
+@dataclass(frozen=True, eq=False)
+class Normalisers:
+    """Denominators that are sums of products of odds, with each odds at most once in a product."""
+
+    rows: Array  # where the odds are among the simple factors
+    products: Array  # (product, odds), zeros and ones
+    coefficients: Array  # (denominator, product), none negative
+
+    def values(self, simple: Array) -> Array:
+        return np.asarray(self.coefficients @ np.exp(self.products @ _logs(simple[self.rows])))
+
+    def slopes(self, logs: Array, number: int) -> Array:
+        """By one odds. A denominator is linear in it, so this is a sum of the other odds."""
+        used = self.products[:, number] > 0
+        others = self.products[used] * (np.arange(len(logs)) != number)
+        return np.asarray(self.coefficients[:, used] @ np.exp(others @ logs))
+
+    def scaled(self, simple: Array, weights: Array, totals: Array) -> Array:
+        """Each odds in turn, times its expected count over its fitted one. Never downhill."""
+        simple = simple.copy()
+        for number, row in enumerate(self.rows):
+            shares = totals / self.values(simple)
+            exposure = (shares * self.slopes(_logs(simple[self.rows]), number)).sum(axis=0)
+            np.divide(weights[row], exposure, out=simple[row], where=exposure > 0)
+        return simple
+
+    def pull(self, simple: Array, weights: Array) -> Array:
+        """The derivatives of weights @ denominators by each odds."""
+        logs = _logs(simple[self.rows])
+        return np.array([weights @ self.slopes(logs, number) for number in range(len(logs))])
+
+
+def _logs(factors: Array) -> Array:
+    return np.log(factors, out=np.full(factors.shape, _LOG_ZERO), where=factors > 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,24 +103,29 @@ class GeneralBlock:
 
 @dataclass(frozen=True, eq=False)
 class FactoredModel:
-    """A model as EM sees it. Multinomial factors come first, then each general block's."""
+    """A model as EM sees it. Its factors: simple, normalisers, then each general block's."""
 
     term_class: Array
     constants: Array
     exponents: Any  # (term, factor)
     membership: Any  # (class, term), zeros and ones
     multinomials: Multinomials
+    normalisers: Normalisers
     blocks: tuple[GeneralBlock, ...]
     n_parameters: int
 
     @cached_property
-    def n_multinomial(self) -> int:
+    def n_simple(self) -> int:
         return int(self.multinomials.groups.shape[1])
+
+    @cached_property
+    def denominators(self) -> slice:
+        return slice(self.n_simple, self.n_simple + len(self.normalisers.coefficients))
 
     @cached_property
     def spans(self) -> list[tuple[GeneralBlock, slice, slice]]:
         """Each general block, with its rows of the state and its rows of the factors."""
-        spans, row, factor = [], self.n_multinomial, self.n_multinomial
+        spans, row, factor = [], self.n_simple, self.denominators.stop
         for block in self.blocks:
             rows = slice(row, row + len(block.parameters))
             factors = slice(factor, factor + block.n_factors)
@@ -98,18 +140,19 @@ class FactoredModel:
     def points(self, state: Array) -> Array:
         points = np.empty((self.n_parameters, state.shape[1]))
         simple = self.multinomials
-        points[simple.parameters] = simple.to_parameters.values(state[: self.n_multinomial])
+        points[simple.parameters] = simple.to_parameters.values(state[: self.n_simple])
         for block, rows, _ in self.spans:
             points[block.parameters] = state[rows]
         return points
 
     def factors(self, state: Array) -> Array:
+        if not (self.blocks or self.normalisers.rows.size):
+            return state
         general = (block.factors.values(state[rows]) for block, rows, _ in self.spans)
-        return np.vstack([state[: self.n_multinomial], *general]) if self.blocks else state
+        return np.vstack([state[: self.n_simple], self.normalisers.values(state), *general])
 
     def terms(self, state: Array) -> Array:
-        factors = self.factors(state)
-        logs = np.log(factors, out=np.full(factors.shape, _LOG_ZERO), where=factors > 0)
+        logs = _logs(self.factors(state))
         return np.asarray(self.constants[:, None] * np.exp(self.exponents @ logs))
 
     def loglik(self, state: Array, counts: Array) -> Array:
@@ -127,7 +170,8 @@ class FactoredModel:
         """The score by Fisher's identity: the expected complete-data score."""
         state = self.state(point[:, None])
         pull = ratio(self.weights(state, counts[:, None]), self.factors(state))[:, 0]
-        score = np.array(pull[: self.n_multinomial] @ self.multinomials.from_parameters.matrix)
+        pull[self.normalisers.rows] += self.normalisers.pull(state[:, 0], pull[self.denominators])
+        score = np.array(pull[: self.n_simple] @ self.multinomials.from_parameters.matrix)
         for block, rows, factors in self.spans:
             score[block.parameters] += pull[factors] @ block.factors.jacobian(state[rows, 0])
         return score
@@ -147,10 +191,13 @@ class _Iteration:
         self.solved: dict[int, tuple[Array, Array]] = {}
 
     def step(self, state: Array, columns: Array) -> Array:
-        model, simple = self.model, slice(0, self.model.n_multinomial)
+        model, simple = self.model, slice(0, self.model.n_simple)
         weights = model.weights(state, self.counts[:, columns])
         updated = np.empty_like(state)
         updated[simple] = model.normalised(weights[simple], state[simple])
+        if model.normalisers.rows.size:
+            totals = -weights[model.denominators]
+            updated[simple] = model.normalisers.scaled(updated[simple], weights, totals)
         for number, (block, rows, factors) in enumerate(model.spans):
             for column in range(len(columns)):
                 new, last = weights[factors, column], self.solved.get(number)
@@ -160,14 +207,14 @@ class _Iteration:
         return updated
 
     def settled(self, before: Array, after: Array) -> Array:
-        simple = slice(0, self.model.n_multinomial)
+        simple = slice(0, self.model.n_simple)
         tolerance = _TOLERANCE * (100 if self.model.blocks else 1)
         still = np.all(np.abs(after - before) <= tolerance * (1 + np.abs(before)), axis=0)
         # A tiny probability that is growing has not converged, however little it moves.
         return np.asarray(still & np.all(after[simple] <= before[simple] * (1 + 1e-9), axis=0))
 
     def feasible(self, state: Array, reference: Array) -> Array:
-        simple = slice(0, self.model.n_multinomial)
+        simple = slice(0, self.model.n_simple)
         inside = np.all((state[simple] > 0) | (reference[simple] == 0), axis=0)
         for block, rows, _ in self.model.spans:
             inside &= np.all(block.constraints.values(state[rows]) >= -1e-14, axis=0)
@@ -182,7 +229,7 @@ class _Iteration:
         length = np.clip(np.nan_to_num(length, nan=1.0), 1, reach[columns])
         for _ in range(30):
             trial = state + 2 * length * first + length**2 * second
-            trial[: self.model.n_multinomial] *= twice[: self.model.n_multinomial] > 0
+            trial[: self.model.n_simple] *= twice[: self.model.n_simple] > 0
             outside = ~self.feasible(trial, twice)
             if not outside.any():
                 break
@@ -213,7 +260,7 @@ class _Iteration:
         A landing is kept where EM converges on that face, is no lower there, and would take a
         small probability put back in each zero down again. Returns the columns that landed.
         """
-        model, simple = self.model, slice(0, self.model.n_multinomial)
+        model, simple = self.model, slice(0, self.model.n_simple)
         now, counts = state[:, columns], self.counts[:, columns]
         following = self.step(now, columns)[simple]
         smallest = np.min(np.where(counts > 0, counts, np.inf), axis=0)
@@ -221,7 +268,8 @@ class _Iteration:
         vanishing &= (now[simple] > 0) & (now[simple] < 1e-2)
         vanishing &= (following < now[simple] * (1 - 1e-10)) | (now[simple] < 1e-12)
         trial = state.copy()
-        trial[simple, columns] = model.normalised(now[simple] * ~vanishing, now[simple])
+        landed = now[simple] * ~vanishing
+        trial[simple, columns] = model.normalised(landed, landed)
         columns = columns[vanishing.any(axis=0)]
         if not columns.size:
             return columns

@@ -55,6 +55,11 @@ def refine(objective: Objective, constraints: VectorFunction, near: Array) -> Ar
         return search.finish_on_face(near, constraints.values(near) <= 1e-14)
 
 
+def _excess(slack: Array) -> Array:
+    """The barrier turns down beyond a slack of 1, or it would push a flat odds to infinity."""
+    return np.asarray(np.log(np.maximum(slack, 1)))
+
+
 class _Search:
     def __init__(
         self, objective: Objective, constraints: VectorFunction, start: Array, max_iterations: int
@@ -115,14 +120,17 @@ class _Search:
         slack = self.constraints.values(point)[~active]
         if not np.all(slack > 0):
             return -np.inf
-        value = self.objective.value(point) + barrier * np.log(slack).sum()
+        value = self.objective.value(point) + barrier * np.sum(
+            np.log(slack) - _excess(slack) ** 2 / 2
+        )
         return float(value) if np.isfinite(value) else -np.inf
 
     def slope(self, point: Array, active: Array, barrier: float) -> Array:
         gradient = self.objective.gradient(point)
         if not barrier:
             return gradient
-        pull = np.where(active, 0, barrier / self.constraints.values(point))
+        slack = self.constraints.values(point)
+        pull = np.where(active, 0, barrier * (1 - _excess(slack)) / slack)
         return np.asarray(gradient + pull @ self.constraints.jacobian(point))
 
     def climb(
@@ -170,7 +178,7 @@ class _Search:
             information = information - self.constraints.curvature(point, barrier / slack)
         reduced = basis.T @ information @ basis
         if barrier:
-            scaled = normals @ basis / slack[:, None]
+            scaled = normals @ basis * (np.sqrt(1 + _excess(slack)) / slack)[:, None]
             reduced += stiffness * scaled.T @ scaled
         if not reduced.size or not np.all(np.isfinite(reduced)):
             return 0 * point, 0.0

@@ -45,9 +45,9 @@ class Geometry:
 
 def face_basis(point: Array, slack: Array, normals: Array, active: Array) -> Array:
     """Directions that span the face and are orthonormal in the metric."""
-    rows = np.vstack(
-        [normals[~active] / np.sqrt(slack[~active])[:, None], np.diag(1 / (1 + np.abs(point)))]
-    )
+    # A slack above 1 is that of an odds, and is measured on the log scale.
+    lengths = np.maximum(np.sqrt(slack[~active]), slack[~active])
+    rows = np.vstack([normals[~active] / lengths[:, None], np.diag(1 / (1 + np.abs(point)))])
     along = scipy.linalg.null_space(normals[active]) if active.any() else np.eye(len(point))
     if not along.size:
         return np.asarray(along)

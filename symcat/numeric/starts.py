@@ -35,9 +35,9 @@ def scattered(model: FactoredModel, centre: Array, number: int, spread: float = 
     """Seeded random interior points, one a column. A larger `spread` goes nearer the corners."""
     rng = np.random.default_rng(20100)
     state = np.repeat(model.state(centre[:, None]), number, axis=1)
-    simple = slice(0, model.n_multinomial)
+    simple = slice(0, model.n_simple)
     draws = rng.gamma(1 / spread, size=state[simple].shape) * spread + 0.01
-    state[simple] = model.normalised(draws, state[simple])
+    state[simple] = model.normalised(draws, draws / spread)
     for block, rows, _ in model.spans:
         for column in range(number):
             for _ in range(3):

@@ -10,7 +10,7 @@ from symcat.errors import ModelError
 from symcat.model import Model
 from symcat.plots import style
 from symcat.symbolic.algebra import Substitution
-from symcat.symbolic.solving import LinearSystem
+from symcat.symbolic.steps import LinearSystem
 
 
 def admissible(model: Model, ax: Any = None) -> Any:

@@ -10,7 +10,7 @@ from symcat.fitting.assembly import Assembly
 from symcat.fitting.parts import Part
 from symcat.markup import Block, Equations, Heading, Math, Paragraph, Typeset, number
 from symcat.symbolic.evaluating import Evaluated, conditions, evaluate, inequality
-from symcat.symbolic.solving import Formulas, Solution
+from symcat.symbolic.steps import Formulas, Solution
 from symcat.symbolic.totals import Totals
 
 _MOST_LINES = 30

@@ -47,6 +47,21 @@ _SOLVING = {
         "Their solution",
         "Cramer's rule solves the equations whenever their determinant is not zero.",
     ),
+    "fitted": (
+        "Fitted complete cases",
+        "Write m for the expected number of complete cases in a cell. A pattern whose own "
+        "parameters can match all its counts says nothing about m. In the other patterns the odds "
+        "do not depend on the cell, so m comes from nested multinomials, as it would under MCAR.",
+    ),
+    "matched": (
+        "Odds that match a pattern",
+        "A class expects the complete cases of its cells, each times its odds. Setting that equal "
+        "to the count leaves one unknown.",
+    ),
+    "cells": (
+        "Cell probabilities",
+        "A cell holds its complete cases, and as many again as the odds of the other patterns say.",
+    ),
     "odds": ("From odds to probabilities", "A probability is its odds over one plus its odds."),
 }
 

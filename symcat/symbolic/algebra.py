@@ -43,7 +43,7 @@ def gradient(expression: sp.Expr) -> Mapping[sp.Symbol, sp.Expr]:
 
 @lru_cache(maxsize=100_000)
 def is_affine(expression: sp.Expr) -> bool:
-    if expression.has(sp.exp) and expression.free_symbols:  # no need to differentiate
+    if not expression.is_polynomial():  # no need to differentiate
         return False
     return all(derivative.is_number for derivative in gradient(expression).values())
 
@@ -62,17 +62,6 @@ class Substitution:
         return self._known[expression]
 
 
-def subexpressions(expressions: Iterable[sp.Expr]) -> list[sp.Expr]:
-    """Every distinct part, once, however often it is shared."""
-    seen: dict[sp.Expr, None] = {}
-    waiting = list(expressions)
-    while waiting:
-        if (node := waiting.pop()) not in seen:
-            seen[node] = None
-            waiting += node.args
-    return list(seen)
-
-
 def expanded_size(expression: sp.Expr) -> float:
     """An upper bound on the number of terms after multiplying out."""
     sizes = [expanded_size(argument) for argument in expression.args]
@@ -83,6 +72,7 @@ def expanded_size(expression: sp.Expr) -> float:
     return min(math.prod(sizes), 1e18)
 
 
+@lru_cache(maxsize=10_000)
 def factored(expression: sp.Expr) -> sp.Expr:
     """The expression factored, if it is small enough for that to be quick."""
     denominators = {p.base for p in expression.atoms(sp.Pow) if p.exp.is_negative}

@@ -4,7 +4,6 @@ import inspect
 import keyword
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,8 @@ import sympy as sp
 from sympy.printing.numpy import SciPyPrinter
 
 from symcat.numeric import functions
-from symcat.numeric.functions import Affine, Array, VectorFunction, compact, dense
-from symcat.symbolic.algebra import Substitution, gradient, is_affine, subexpressions
+from symcat.numeric.functions import Affine, Array, compact
+from symcat.symbolic.algebra import gradient
 
 ratio, weighted_log = sp.Function("ratio"), sp.Function("weighted_log")
 PREAMBLE = (
@@ -59,15 +58,10 @@ class Generated:
         def renamed(item: Any) -> Any:
             return [*map(renamed, item)] if isinstance(item, list) else sp.S(item).xreplace(names)
 
-        known = {"ratio": "ratio", "weighted_log": "weighted_log"}
-        self.function = sp.lambdify(
+        self.function = lambdified(
             [[names[symbol] for symbol in group] for group in arguments.values()],
             renamed(result),
-            modules=[_namespace()],
-            printer=SciPyPrinter({"user_functions": known, "order": "none"}),
             cse=lambda expression: (_with_shared_parts(steps), expression),
-            use_imps=False,
-            docstring_limit=0,
         )
         source = inspect.getsource(self.function).replace("_lambdifygenerated", name)
         for dummy, argument in zip(
@@ -77,11 +71,19 @@ class Generated:
         self.source = source.replace("], [", "],\n            [")
 
 
-def _namespace() -> dict[str, Any]:
+def lambdified(arguments: Any, result: Any, cse: Any = False) -> Any:
     import scipy.special
 
     helpers = {"ratio": functions.ratio, "weighted_log": functions.weighted_log}
-    return {"numpy": np, "scipy": scipy, **helpers}
+    return sp.lambdify(
+        arguments,
+        result,
+        modules=[{"numpy": np, "scipy": scipy, **helpers}],
+        printer=SciPyPrinter({"user_functions": {name: name for name in helpers}, "order": "none"}),
+        cse=cse,
+        use_imps=False,
+        docstring_limit=0,
+    )
 
 
 def _with_shared_parts(
@@ -133,128 +135,3 @@ def affine_function(expressions: Sequence[sp.Expr], parameters: Sequence[sp.Symb
     return Affine(
         np.array(offsets), compact(sparse.coo_array((slopes, (rows, columns)), shape, float))
     )
-
-
-class Curved:
-    """A nonlinear vector function. Its derivatives are derived when they are first asked for."""
-
-    is_affine = False
-
-    def __init__(self, expressions: Sequence[sp.Expr], parameters: Sequence[sp.Symbol]) -> None:
-        self._expressions, self._parameters = expressions, parameters
-        self._column = {symbol: index for index, symbol in enumerate(parameters)}
-        self._values = listed("values", {"params": parameters}, expressions)
-
-    @property
-    def source(self) -> str:
-        return "\n\n".join(f.source for f in (self._values, self._first[0], self._second[0]))
-
-    @cached_property
-    def _first(self) -> tuple[Generated, Any]:
-        entries = {
-            (row, self._column[symbol]): derivative
-            for row, expression in enumerate(self._expressions)
-            for symbol, derivative in gradient(expression).items()
-        }
-        function = listed("jacobian", {"params": self._parameters}, list(entries.values()))
-        return function, tuple(np.array(list(entries), dtype=int).reshape(-1, 2).T)
-
-    @cached_property
-    def _second(self) -> tuple[Generated, Any]:
-        weights = [sp.Dummy(f"w_{row}") for row in range(len(self._expressions))]
-        entries: dict[tuple[int, int], list[sp.Expr]] = {}
-        for weight, expression in zip(weights, self._expressions, strict=True):
-            for first, derivative in gradient(expression).items():
-                for second, curvature in gradient(derivative).items():
-                    if (where := (self._column[first], self._column[second]))[0] <= where[1]:
-                        entries.setdefault(where, []).append(weight * curvature)
-        arguments = {"params": self._parameters, "weights": weights}
-        function = listed("curvature", arguments, [sp.Add(*terms) for terms in entries.values()])
-        return function, tuple(np.array(list(entries), dtype=int).reshape(-1, 2).T)
-
-    def values(self, point: Array) -> Array:
-        return stacked(self._values.function, point)
-
-    def jacobian(self, point: Array) -> Array:
-        generated, where = self._first
-        matrix = np.zeros((len(self._expressions), len(point)))
-        matrix[where] = generated.function(point)
-        return matrix
-
-    def curvature(self, point: Array, weights: Array) -> Array:
-        generated, where = self._second
-        matrix = np.zeros((len(point), len(point)))
-        matrix[where] = matrix[where[::-1]] = generated.function(point, weights)
-        return matrix
-
-
-class ThroughExponentials:
-    """Expressions in exp(affine) and in sums of those, differentiated through these inner values.
-
-    Written out, a log-linear probability has a Hessian of cells x parameters**2 long sums. As
-    u / z, with u = exp(B x + c) and z = C u + d, it has three short entries and a chain rule.
-    """
-
-    is_affine = False
-
-    def __init__(self, expressions: Sequence[sp.Expr], parameters: Sequence[sp.Symbol]) -> None:
-        nodes = subexpressions(expressions)
-        exponentials = {
-            n: sp.Dummy("u") for n in nodes if n.func is sp.exp and is_affine(n.args[0])
-        }
-        hide = Substitution(exponentials)
-        inner = set(exponentials.values())
-        sums = {
-            node: sp.Dummy("z")
-            for node in nodes
-            if node.is_Add and is_affine(hide(node)) and hide(node).free_symbols <= inner
-        }
-        self._exponents = affine_function([node.args[0] for node in exponentials], parameters)
-        self._sums = affine_function([hide(node) for node in sums], list(exponentials.values()))
-        outer = list(map(Substitution(exponentials | sums), expressions))
-        self._outer = Curved(outer, [*parameters, *exponentials.values(), *sums.values()])
-
-    @property
-    def source(self) -> str:
-        return f"# params is (x, u, z), with u = exp(B x + c) and z = C u + d\n{self._outer.source}"
-
-    def _inner(self, point: Array) -> tuple[Array, Array]:
-        u = np.exp(self._exponents.values(point))
-        return u, np.concatenate([point, u, self._sums.values(u)])
-
-    def _inner_jacobian(self, u: Array) -> Array:
-        slopes = u[:, None] * dense(self._exponents.matrix)
-        return np.vstack([np.eye(slopes.shape[1]), slopes, self._sums.matrix @ slopes])
-
-    def values(self, point: Array) -> Array:
-        return self._outer.values(self._inner(point)[1])
-
-    def jacobian(self, point: Array) -> Array:
-        u, inner = self._inner(point)
-        return np.asarray(self._outer.jacobian(inner) @ self._inner_jacobian(u))
-
-    def curvature(self, point: Array, weights: Array) -> Array:
-        u, inner = self._inner(point)
-        slopes, exponents = self._inner_jacobian(u), dense(self._exponents.matrix)
-        _, on_u, on_z = np.split(
-            weights @ self._outer.jacobian(inner), np.cumsum([len(point), len(u)])
-        )
-        bends = (on_u + on_z @ self._sums.matrix) * u
-        through = slopes.T @ self._outer.curvature(inner, weights) @ slopes
-        return np.asarray(through + exponents.T @ (bends[:, None] * exponents))
-
-
-def vector_function(
-    expressions: Sequence[sp.Expr], parameters: Sequence[sp.Symbol]
-) -> VectorFunction:
-    return _vector_function(tuple(expressions), tuple(parameters))
-
-
-@lru_cache(maxsize=512)
-def _vector_function(
-    expressions: tuple[sp.Expr, ...], parameters: tuple[sp.Symbol, ...]
-) -> VectorFunction:
-    if all(map(is_affine, expressions)):
-        return affine_function(expressions, parameters)
-    has_exponentials = any(expression.has(sp.exp) for expression in expressions)
-    return (ThroughExponentials if has_exponentials else Curved)(expressions, parameters)

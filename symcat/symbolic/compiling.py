@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sparse
 import sympy as sp
 
-from symcat.numeric.em import FactoredModel, GeneralBlock, Multinomials
+from symcat.numeric.em import FactoredModel, GeneralBlock, Multinomials, Normalisers
 from symcat.numeric.functions import Array, compact, underived
 from symcat.numeric.likelihood import Likelihood, MatrixForm
 from symcat.symbolic import likelihood
@@ -17,10 +17,10 @@ from symcat.symbolic.codegen import (
     Generated,
     affine_function,
     ratio,
-    vector_function,
     weighted_log,
 )
 from symcat.symbolic.factorisation import Block, Factorisation, Product
+from symcat.symbolic.functions import vector_function
 from symcat.symbolic.specification import Specification
 
 # Up to here (5 x 5 with any built-in mechanism) the whole likelihood compiles in a second or two.
@@ -30,7 +30,8 @@ _MOST_PARAMETERS, _MOST_TERMS, _MOST_SIZE = 36, 150, 1500
 def compile_likelihood(model: Factorisation) -> Likelihood:
     spec = model.spec
     small = len(spec.parameters) <= _MOST_PARAMETERS and len(spec.term_class) <= _MOST_TERMS
-    small &= not spec.has_curved_definitions or len(spec.measurement.values) <= 4
+    is_normalised = spec.has_curved_definitions or any(block.is_odds for block in model.blocks)
+    small &= not is_normalised or len(spec.measurement.values) <= 4
     if small and sum(expanded_size(spec.resolve(a)) for a in model.atoms) <= _MOST_SIZE:
         return ExpandedForm(model)
     return matrix_form(spec)
@@ -133,11 +134,14 @@ def compile_for_em(model: Factorisation) -> FactoredModel:
     """The atoms, their exponents and their blocks. Only values are lambdified."""
     spec = model.spec
     simple = [block for block in model.blocks if block.scales is not None]
-    general = [block for block in model.blocks if block.scales is None]
-    atoms = [atom for block in (*simple, *general) for atom in block.atoms]
+    odds = [block for block in model.blocks if block.is_odds]
+    general = [block for block in model.blocks if block.scales is None and not block.is_odds]
     scales = {
         a: s for block in simple for a, s in zip(block.atoms, block.scales or (), strict=True)
     }
+    factors = [symbol for block in odds for symbol in block.parameters]
+    denominators = [atom for block in odds for atom in block.atoms if not atom.is_Symbol]
+    atoms = [*scales, *factors, *denominators, *(a for block in general for a in block.atoms)]
     cell_constants, cell_exponents = _exponents(model.cells, atoms, scales)
     rule_constants, rule_exponents = _exponents(model.rules, atoms, scales)
     return FactoredModel(
@@ -145,15 +149,16 @@ def compile_for_em(model: Factorisation) -> FactoredModel:
         constants=cell_constants[spec.term_cell] * rule_constants[spec.term_rule],
         exponents=compact(cell_exponents[spec.term_cell] + rule_exponents[spec.term_rule]),
         membership=_indicator(spec.term_class, len(spec.classes)),
-        multinomials=_multinomials(spec, simple, scales),
+        multinomials=_multinomials(spec, simple, scales, factors),
+        normalisers=_normalisers(factors, denominators, len(scales)),
         blocks=tuple(_general_block(model, block) for block in general),
         n_parameters=len(spec.parameters),
     )
 
 
-def _indicator(groups: Array, n_groups: int) -> Any:
+def _indicator(groups: Array, n_groups: int, n_loose: int = 0) -> Any:
     entries = (np.ones(len(groups)), (groups, np.arange(len(groups))))
-    return compact(sparse.coo_array(entries, shape=(n_groups, len(groups))))
+    return compact(sparse.coo_array(entries, shape=(n_groups, len(groups) + n_loose)))
 
 
 def _exponents(
@@ -175,20 +180,37 @@ def _positions(spec: Specification, symbols: Sequence[sp.Symbol]) -> Array:
 
 
 def _multinomials(
-    spec: Specification, blocks: Sequence[Block], scales: dict[sp.Expr, sp.Expr]
+    spec: Specification,
+    blocks: Sequence[Block],
+    scales: dict[sp.Expr, sp.Expr],
+    odds: Sequence[sp.Symbol],
 ) -> Multinomials:
-    shares = {atom: sp.Dummy() for atom in scales}
-    parameters: dict[sp.Symbol, sp.Expr] = {}
+    shares = {atom: sp.Dummy() for atom in (*scales, *odds)}
+    parameters = {symbol: shares[symbol] for symbol in odds}
     for block in blocks:
         parameters |= block.parameters_from([shares[atom] for atom in block.atoms])
-    sizes = [len(block.atoms) for block in blocks]
+    group = np.repeat(np.arange(len(blocks)), [len(block.atoms) for block in blocks])
     return Multinomials(
-        groups=_indicator(np.repeat(np.arange(len(blocks)), sizes), len(blocks)),
+        groups=_indicator(group, len(blocks), len(odds)),
         from_parameters=affine_function(
-            [scale * spec.resolve(atom) for atom, scale in scales.items()], spec.parameters
+            [scales.get(atom, 1) * spec.resolve(atom) for atom in shares], spec.parameters
         ),
         parameters=_positions(spec, list(parameters)),
         to_parameters=affine_function(list(parameters.values()), list(shares.values())),
+    )
+
+
+def _normalisers(
+    odds: Sequence[sp.Symbol], denominators: Sequence[sp.Expr], first: int
+) -> Normalisers:
+    sums = [denominator.as_coefficients_dict() for denominator in denominators]
+    products = list(dict.fromkeys(product for terms in sums for product in terms))
+    members = [[symbol in product.free_symbols for symbol in odds] for product in products]
+    coefficients = [[terms.get(product, 0) for product in products] for terms in sums]
+    return Normalisers(
+        first + np.arange(len(odds)),
+        np.array(members, float).reshape(len(products), len(odds)),
+        np.array(coefficients, float).reshape(len(sums), len(products)),
     )
 
 

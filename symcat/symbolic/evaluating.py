@@ -11,7 +11,7 @@ from symcat.numeric.starts import middle_of_polytope
 from symcat.symbolic.algebra import Substitution, determinant, is_affine
 from symcat.symbolic.codegen import affine_function, listed, stacked
 from symcat.symbolic.factorisation import Factorisation
-from symcat.symbolic.solving import Formulas, LinearSystem, Solution
+from symcat.symbolic.steps import Formulas, LinearSystem, Solution
 
 
 @dataclass(frozen=True)

@@ -46,11 +46,16 @@ class Product(NamedTuple):
 
 @dataclass(frozen=True)
 class Block:
-    """Atoms that share parameters. If `scales` is set, the scaled atoms form a multinomial."""
+    """Atoms that share parameters. If `scales` is set, the scaled atoms form a multinomial.
+
+    With `is_odds` the atoms are the parameters themselves, and denominators that add up their
+    products.
+    """
 
     atoms: tuple[sp.Expr, ...]
     parameters: tuple[sp.Symbol, ...]
     scales: tuple[sp.Expr, ...] | None
+    is_odds: bool
 
     def parameters_from(self, shares: Sequence[sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
         """The parameters of a multinomial block, given its probabilities."""
@@ -98,6 +103,10 @@ class Factorisation:
         return {a for item in (*self.cells, *self.rules) for a, e in item.factors.items() if e > 0}
 
     @cached_property
+    def _denominators(self) -> set[sp.Expr]:
+        return {a for item in (*self.cells, *self.rules) for a, e in item.factors.items() if e < 0}
+
+    @cached_property
     def constraints(self) -> tuple[sp.Expr, ...]:
         """The expressions that are non-negative on the parameter space and zero on its edge."""
         real = Substitution({symbol: sp.Dummy(real=True) for symbol in self.spec.parameters})
@@ -132,8 +141,23 @@ class Factorisation:
             parameters = tuple(
                 sorted(set().union(*(used[i] for i in group)), key=order.__getitem__)
             )
-            blocks.append(Block(atoms, parameters, self._multinomial_scales(atoms, parameters)))
+            scales = self._multinomial_scales(atoms, parameters)
+            blocks.append(Block(atoms, parameters, scales, self._are_odds(atoms, parameters)))
         return tuple(blocks)
+
+    @cached_property
+    def _normalisers(self) -> set[sp.Expr]:
+        return {a for block in self.blocks if block.is_odds for a in block.atoms} - self._numerators
+
+    def _are_odds(self, atoms: Sequence[sp.Expr], parameters: Sequence[sp.Symbol]) -> bool:
+        own = set(parameters)
+        terms = (t for atom in set(atoms) - own for t in atom.as_coefficients_dict().items())
+        return (
+            bool(own)
+            and self._numerators.intersection(atoms) == own
+            and own.isdisjoint(self._denominators)
+            and all(c > 0 and own.issuperset(set(sp.Mul.make_args(t)) - {1}) for t, c in terms)
+        )
 
     def _multinomial_scales(
         self, atoms: Sequence[sp.Expr], parameters: Sequence[sp.Symbol]
@@ -192,9 +216,10 @@ class Factorisation:
         }
         inverse = Product(sp.S.One, {factor: -exponent for factor, exponent in shared.items()})
         rest = sp.Add(*(term.times(inverse).expression for term in terms))
-        resolved = self.spec.resolve(rest)
-        if self.spec.has_curved_definitions:  # writing those out would only make it longer
+        # Writing out curved definitions, or finding a common denominator, would only lengthen it.
+        if self.spec.has_curved_definitions or self._normalisers & (uses.keys() - shared.keys()):
             return Product(sp.S.One, shared).times(self._split_sum(rest))
+        resolved = self.spec.resolve(rest)
         # A sum of cells stays as it is written, even if 1 minus the other cells is shorter.
         is_subtotal = all(term.is_Symbol for term in sp.Add.make_args(rest))
         short = resolved if resolved.is_number or is_subtotal else tidy(resolved)

@@ -5,10 +5,10 @@ in turn as (1) a multinomial, possibly with nested subtotals; (2) one parameter 
 equation is at most quadratic. What is left may (3) be able to match the observed share of every
 class. No model does better than that, so a solution inside the parameter space is a maximum. The
 equations are solved one unknown at a time, or as a linear system, if need be in the odds.
+Where the odds are the parameters, `peeling.py` can also solve models that do not match every share.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -18,85 +18,15 @@ from symcat.numeric.functions import dense
 from symcat.symbolic.algebra import (
     Substitution,
     components,
-    determinant,
     factored,
     gradient,
     is_affine,
-    with_column,
 )
 from symcat.symbolic.codegen import affine_function
 from symcat.symbolic.elimination import NEGLIGIBLE, echelon, independent_rows
 from symcat.symbolic.factorisation import Block, Factorisation
-
-
-@dataclass(frozen=True)
-class Formulas:
-    """Estimates given outright, in the counts and in what earlier steps found."""
-
-    reason: Literal["multinomial", "nested", "root", "shares", "odds"]
-    values: dict[sp.Symbol, sp.Expr]
-
-
-@dataclass(frozen=True)
-class LinearSystem:
-    """matrix @ unknowns = constants. The first `len(pivots)` rows are generically independent."""
-
-    unknowns: tuple[sp.Symbol, ...]
-    equations: tuple[tuple[sp.Expr, sp.Expr], ...]
-    matrix: sp.ImmutableMatrix
-    constants: sp.ImmutableMatrix
-    pivots: tuple[int, ...]
-
-    @property
-    def free(self) -> tuple[sp.Symbol, ...]:
-        return tuple(x for column, x in enumerate(self.unknowns) if column not in self.pivots)
-
-    @property
-    def square(self) -> sp.Matrix:
-        return self.matrix[: len(self.pivots), list(self.pivots)]
-
-    @property
-    def values(self) -> dict[sp.Symbol, sp.Expr]:
-        """The generic solution, by Cramer's rule."""
-        rank, square = len(self.pivots), self.square
-        others = sp.Matrix([x if x in self.free else 0 for x in self.unknowns])
-        right = self.constants[:rank, :] - self.matrix[:rank, :] * others
-        return {
-            self.unknowns[column]: determinant(with_column(square, i, right)) / determinant(square)
-            for i, column in enumerate(self.pivots)
-        }
-
-    def solve(self, at: Substitution) -> dict[sp.Symbol, sp.Expr] | None:
-        """Every solution for numbers, at whatever rank they give; None if there is none."""
-        size = len(self.unknowns)
-        rows = [
-            [at(entry) for entry in row] for row in self.matrix.row_join(-self.constants).tolist()
-        ]
-        if not all(entry.is_finite for row in rows for entry in row):
-            return None
-        reduced = echelon(rows, size + 1)
-        if size in reduced.pivots:
-            return None
-        multiples = [*self.unknowns, sp.S.One]
-        return {
-            self.unknowns[column]: sp.Add(
-                *(vector.get(column, 0) * multiples[max(vector)] for vector in reduced.null_vectors)
-            )
-            for column in reduced.pivots
-        }
-
-
-Step = Formulas | LinearSystem
-
-
-@dataclass(frozen=True)
-class Solution:
-    """The steps that were found, in the specification's count symbols."""
-
-    steps: tuple[Step, ...]
-    unsolved: tuple[sp.Symbol, ...]
-    absent: tuple[sp.Symbol, ...]  # parameters that the likelihood does not contain
-    guaranteed: frozenset[sp.Expr]  # factors that come out as ratios of counts, so never negative
+from symcat.symbolic.peeling import peel
+from symcat.symbolic.steps import Formulas, LinearSystem, Solution, Step
 
 
 def solve(model: Factorisation, empty: Sequence[bool]) -> Solution:
@@ -106,6 +36,14 @@ def solve(model: Factorisation, empty: Sequence[bool]) -> Solution:
     search = _Search(model, counts)
     search.factor_by_factor()
     if search.unknown() and not spec.ignores_mechanism:
+
+        def nested(weights: dict[sp.Expr, sp.Expr]) -> list[sp.Expr] | None:
+            cells = _Search(model, counts)
+            is_nested = cells.multinomial(model.blocks[0], weights)
+            return [cells.known[cell] for cell in spec.measurement.values] if is_nested else None
+
+        if (peeled := peel(model, counts, nested)) is not None:
+            return peeled
         matched = _Search(model, counts, search)
         if matched.match_shares():
             search = matched

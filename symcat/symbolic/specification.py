@@ -17,7 +17,7 @@ from symcat.families import Probabilities
 from symcat.numeric.functions import Array, VectorFunction
 from symcat.numeric.starts import interior_point
 from symcat.symbolic.algebra import Substitution, is_affine, tidy
-from symcat.symbolic.codegen import vector_function
+from symcat.symbolic.functions import vector_function
 from symcat.tables.layout import Layout, ObservedClass, in_stratum
 
 

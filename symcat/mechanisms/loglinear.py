@@ -1,0 +1,62 @@
+"""Log-linear mechanisms, stated by a formula."""
+
+from dataclasses import dataclass
+
+from symcat.errors import ModelError, listing
+from symcat.measurement import formulas
+from symcat.mechanisms.base import Mechanism, Unbound
+from symcat.mechanisms.odds import Effect, Odds, Term
+from symcat.tables.layout import pattern_number
+from symcat.tables.tally import Tally
+
+
+@dataclass(frozen=True, repr=False)
+class LogLinearMechanism(Unbound):
+    """A log-linear model for the missingness of any number of variables, given the cell.
+
+    In the formula `missing(a)` is the indicator that a is missing. `missing(a):b` lets a's
+    missingness depend on b, which may be a variable or a stratum, and `missing(a):missing(b)`
+    associates two indicators. A term brings its lower-order terms with it, and one with no stratum
+    in it is shared by all strata. Terms with no indicator belong to the measurement.
+
+    Each parameter multiplies the odds of a pattern against being complete; its logarithm is the
+    usual log-linear coefficient. `fit.summary()` names each in words.
+
+    >>> import symcat as sc
+    >>> own = sc.LogLinearMechanism("missing(Z1):Z1 + missing(Z2):Z2 + missing(Z1):missing(Z2)")
+    >>> sc.Model(sc.datasets.load("zhou_3a"), mechanism=own).parameters[3:]
+    (psi_1.^(2), psi_2.^(2), psi_.1^(1), psi_.2^(1), psi^(3))
+    """
+
+    formula: str
+
+    def __post_init__(self) -> None:
+        terms = formulas.parse(self.formula, "missing") if isinstance(self.formula, str) else []
+        if not any(is_indicator for term in terms for _, is_indicator in term):
+            raise ModelError(
+                'Give a formula with at least one indicator, such as "missing(a):b + missing(b)"; '
+                f"got {self.formula!r}."
+            )
+
+    def __repr__(self) -> str:
+        return f'LogLinearMechanism("{self.formula}")'
+
+    def _bound(self, tally: Tally) -> Mechanism:
+        variables = [variable.name for variable in tally.variables]
+        columns, terms = [*tally.strata, *variables], []
+        for term in formulas.parse(self.formula, "missing"):
+            for name, is_indicator in term:
+                if name not in (known := variables if is_indicator else columns):
+                    raise ModelError(
+                        f"The formula names {name!r} where one of {listing(map(repr, known), 20)} "
+                        "is needed. The only function is missing(variable)."
+                    )
+            missing = sorted(variables.index(name) for name, is_indicator in term if is_indicator)
+            others = sorted(columns.index(name) for name, is_indicator in term if not is_indicator)
+            terms += [Term(tuple(missing), tuple(others))] if missing else []
+
+        def named(effect: Effect, subscript: str) -> str:
+            pattern = tuple(int(axis in effect.missing) for axis in range(len(variables)))
+            return f"psi{subscript}^({pattern_number(pattern)})"
+
+        return Odds(repr(self), tuple(terms), named, tally, is_shared=bool(tally.strata))
