@@ -71,20 +71,36 @@ class Assembly:
         return self.n_parameters - sum(p.engine.unseen_directions.shape[1] for p in self.parts)
 
     def expression(self, given: Any) -> sp.Expr:
-        """A user's expression in the free parameters. Symbols match by name; text is a name."""
+        """A user's expression in the free parameters. Symbols match by name; text is a name.
+
+        A dict of levels is an event, and theta_11 is a cell's probability under any measurement.
+        """
+        if isinstance(given, Mapping):
+            given = self.probability(given)
         if isinstance(given, str):
             given = next(
                 (x for x, label in self.labels.items() if label == given), sp.Symbol(given)
             )
         if not isinstance(given, sp.Expr) or isinstance(given, sp.MatrixBase):
-            raise ModelError(f"Give one SymPy expression or a parameter's name; got {given!r}.")
-        if unknown := sorted(s.name for s in given.free_symbols if s.name not in self.symbols):
+            raise ModelError(
+                f"Give a SymPy expression, a parameter's name or a dict of levels; got {given!r}."
+            )
+        known = self.symbols
+        if any(s.name not in known for s in given.free_symbols):
+            known = self._cells_by_name | known
+        if unknown := sorted(s.name for s in given.free_symbols if s.name not in known):
             raise ModelError(
                 f"This model has no symbol named {listing(unknown)}. Build the expression from "
                 f"model.probability(...) or model.symbols: {listing(self.symbols, 12)}."
             )
-        own = given.xreplace({s: self.symbols[s.name] for s in given.free_symbols})
+        own = given.xreplace({s: known[s.name] for s in given.free_symbols})
         return own.xreplace(self.definitions)
+
+    @cached_property
+    def _cells_by_name(self) -> dict[str, sp.Expr]:
+        values = (p.renamed(value) for p in self.parts for value in p.spec.measurement.values)
+        cells = Saturated()._probabilities(self.tally, len(self.observed)).values
+        return dict(zip(map(str, cells), values, strict=True))
 
     def function(self, given: Any) -> VectorFunction:
         return self.functions([given])

@@ -63,6 +63,20 @@ class Engine:
         )
 
     @cached_property
+    def is_positive(self) -> Array:
+        """Which parameters cannot be negative."""
+        return np.array([x in self.factors.constraints for x in self.spec.parameters], dtype=bool)
+
+    @cached_property
+    def is_odds(self) -> Array:
+        """Which parameters range from zero to infinity, and so have a natural log scale."""
+        limits = (
+            c for c in self.factors.constraints if not c.is_Symbol or c in self.spec.definitions
+        )
+        limited = set().union(*map(self.factors.parameters_of, limits))
+        return self.is_positive & np.array([x not in limited for x in self.spec.parameters], bool)
+
+    @cached_property
     def generic_points(self) -> Array:
         return scattered(self.em_model, self.spec.start, 8, spread=0.5)
 

@@ -132,11 +132,11 @@ def best_of(candidates: list[Maximum]) -> Maximum:
     top = [c for c, h in zip(candidates, heights, strict=True) if h >= max(heights) - c.rounding]
     best = next((c for c in top if c.geometry.is_maximum), top[0])
     rivals: list[Maximum] = []
-    for candidate in candidates:
+    for candidate in (*best.rivals, *candidates, *(r for c in candidates for r in c.rivals)):
         new = all(np.abs(candidate.point - m.point).max(initial=0) > 1e-4 for m in (best, *rivals))
         if new and candidate.geometry.is_maximum:
             rivals.append(candidate)
-    return replace(best, rivals=(*best.rivals, *rivals)) if rivals else best
+    return replace(best, rivals=tuple(rivals)) if rivals else best
 
 
 def _climb(

@@ -66,6 +66,12 @@ class Part:
         pairs = zip(self.spec.class_stratum, self.spec.classes, strict=True)
         return tuple(entry.pattern not in seen[stratum] for stratum, entry in pairs)
 
+    @property
+    def count_symbols(self) -> list[sp.Expr]:
+        """A symbol for each count, or zero if its pattern does not occur."""
+        pairs = zip(self.spec.count_symbols, self.empty, strict=True)
+        return [sp.S.Zero if gone else symbol for symbol, gone in pairs]
+
     def own(self, symbol: sp.Symbol) -> sp.Symbol:
         """What the model calls one of the engine's symbols."""
         return in_stratum(symbol, self.strata[0]) if self.is_one_of_many else symbol

@@ -1,10 +1,11 @@
 """Vector functions of the parameters, with first and second derivatives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sparse
 from numpy.typing import NDArray
 
@@ -108,6 +109,38 @@ class Differenced:
             ]
         )
         return np.asarray((rows + rows.T) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Stacked:
+    """Functions of consecutive groups of parameters, as one function of them all."""
+
+    functions: Sequence[VectorFunction]
+    cuts: Array  # where each group of parameters after the first begins
+
+    @property
+    def is_affine(self) -> bool:
+        return all(function.is_affine for function in self.functions)
+
+    def _each(self, point: Array) -> Iterator[tuple[VectorFunction, Array]]:
+        return zip(self.functions, np.split(point, self.cuts), strict=True)
+
+    def values(self, point: Array) -> Array:
+        return np.concatenate([function.values(x) for function, x in self._each(point)])
+
+    def jacobian(self, point: Array) -> Array:
+        return diagonal([dense(function.jacobian(x)) for function, x in self._each(point)])
+
+    def curvature(self, point: Array, weights: Array) -> Array:
+        blocks = []
+        for function, x in self._each(point):
+            own, weights = np.split(weights, [len(function.values(x))])
+            blocks.append(function.curvature(x, own) + np.zeros((len(x), len(x))))
+        return diagonal(blocks)
+
+
+def diagonal(blocks: Sequence[Array]) -> Array:
+    return blocks[0] if len(blocks) == 1 else np.asarray(scipy.linalg.block_diag(*blocks))
 
 
 def underived(function: VectorFunction) -> VectorFunction:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from symcat.numeric.em import FactoredModel, GeneralBlock
-from symcat.numeric.functions import Array
+from symcat.numeric.functions import Array, VectorFunction, dense
 
 
 def interior_point(probabilities: Callable[[Array], Array], given: Array) -> Array | None:
@@ -78,3 +78,24 @@ def middle_of_polytope(matrix: Array, offset: Array) -> Array | None:
         if found.x[-1] > 1e-13 or not touching.any():
             return np.asarray(found.x[:-1])
         forced |= touching
+
+
+def inside(constraints: VectorFunction, near: Array) -> Array | None:
+    """A point close to `near` at which every constraint is positive; None if we find none."""
+    point = near
+    for _ in range(10):
+        slack, normals = constraints.values(point), dense(constraints.jacobian(point))
+        if not (np.all(np.isfinite(slack)) and np.all(np.isfinite(normals))):
+            return None
+        if np.all(slack > 1e-9):
+            return point
+        box = np.eye(len(point))
+        reach = np.tile(1 + np.abs(point), 2)
+        step = middle_of_polytope(np.vstack([normals, box, -box]), np.append(slack, reach))
+        if step is None:
+            return None
+        # Just far enough towards the middle to clear every side.
+        rates = (normals @ step)[slack <= 1e-9]
+        needed = np.max(-slack[slack <= 1e-9] / np.maximum(rates, 1e-300))
+        point = point + min(max(needed, 0) * 0.99 + 0.01, 1) * step
+    return None

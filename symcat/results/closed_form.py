@@ -9,7 +9,14 @@ from symcat.errors import ModelError, NoClosedFormError, listing
 from symcat.fitting.assembly import Assembly
 from symcat.fitting.parts import Part
 from symcat.markup import Block, Equations, Heading, Math, Paragraph, Typeset, number
-from symcat.symbolic.evaluating import Evaluated, conditions, evaluate, inequality
+from symcat.symbolic.evaluating import (
+    Evaluated,
+    conditions,
+    evaluate,
+    exits,
+    inequality,
+    mixing_ratios,
+)
 from symcat.symbolic.steps import Formulas, Solution
 from symcat.symbolic.totals import Totals
 
@@ -58,6 +65,18 @@ class ClosedForm(Typeset):
             _relation(condition, part)
             for part, solution, _ in self._parts
             for condition in conditions(part.engine.factors, solution)
+        )
+
+    @property
+    def boundary_conditions(self) -> tuple[sp.Basic, ...]:
+        """When the maximum moves to the boundary instead: if any of these relations holds.
+
+        They are in the count symbols alone. None is given for a model with many solutions.
+        """
+        return tuple(
+            _relation(condition, part)
+            for part, solution, _ in self._parts
+            for condition in exits(part.engine.factors, solution, part.count_symbols)
         )
 
     @property
@@ -148,6 +167,10 @@ def condition_blocks(part: Part, solution: Solution) -> list[Block]:
     needed = _joined([short(c) for c in conditions(part.engine.factors, solution)])
     if needed:
         blocks.append(Paragraph("This is the maximum provided that ", *enumerated(needed, 20), "."))
+    for ratios in mixing_ratios(part.engine.factors, solution):
+        observed, first, second = map(short, ratios)
+        opening = "It moves to the boundary when "
+        blocks.append(Paragraph(opening, observed, " is not between ", first, " and ", second, "."))
     return blocks
 
 
@@ -175,9 +198,7 @@ def outcome_blocks(
     tally = assembly.tally
     free = [symbol for symbol in evaluated.free if symbol not in solution.absent]
     blocks: list[Block] = []
-    if part.exact_counts != [
-        0 if e else n for n, e in zip(part.spec.count_symbols, part.empty, strict=True)
-    ]:
+    if part.exact_counts != part.count_symbols:
         where = tally.stratum_name(part.strata[0]) if part.is_one_of_many else "these counts"
         lines = [(hat(part.own(x)), *_value(part.renamed(v))) for x, v in evaluated.values.items()]
         blocks += [Paragraph(f"For {where}:"), limited(lines)] if lines else []

@@ -120,9 +120,7 @@ def _likelihood_steps(assembly: Assembly, parts: Sequence[Part]) -> list[Draft]:
     part = parts[0]
     spec, model = part.spec, part.engine.factors
     short = Totals(spec, part.empty)
-    counts = [
-        sp.S.Zero if gone else n for n, gone in zip(spec.count_symbols, part.empty, strict=True)
-    ]
+    counts = part.count_symbols
     weights = {factor: short(weight) for factor, weight in model.weights(counts).items()}
 
     def quotient(factor: sp.Expr, power: int) -> sp.Expr:

@@ -18,6 +18,8 @@ from symcat.errors import (
     warn,
 )
 from symcat.fitting.maximum import Maximum
+from symcat.fitting.profile import profile_limits
+from symcat.fitting.surface import Surface
 from symcat.fitting.uncertainty import Assessment, Spread, assess_symbols, boundary_names
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
 from symcat.numeric.functions import Array
@@ -193,7 +195,7 @@ class Fit(Tabular):
     def estimate(self, expression: Any) -> Estimate:
         """Any SymPy function of the parameters, or one's name, with its delta-method error.
 
-        Symbols are matched by name. `model.probability(...)` gives the expression for an event.
+        Symbols are matched by name. A dict of levels stands for that event's probability.
         """
         estimate, category = self._estimate(expression)
         if category is not None:
@@ -216,6 +218,24 @@ class Fit(Tabular):
             note = f"The error treats {listing(held)}, on the boundary, as known."
             return Estimate(value, error, note), BoundaryWarning
         return Estimate(value, error), None
+
+    def profile_interval(self, expression: Any, level: float = 0.95) -> tuple[float, float]:
+        """The values of a quantity that a likelihood-ratio test would not reject.
+
+        Unlike a Wald interval it stays inside the parameter space, is the same on every scale,
+        and exists on the boundary and for a quantity that is not identified.
+        """
+        if not self.converged:
+            raise ModelError("A fit that has not converged has no profile. Refit it first.")
+        surface = Surface(self._assembly, self._maxima, expression)
+        limits = profile_limits(surface, normal_quantile(level) ** 2 / 2)
+        if np.isnan(limits).any():
+            warn(
+                f"{expression}: the search for a profile limit did not converge, so it is NaN. "
+                "Try the quantity on another scale, or fit.bootstrap().",
+                ConvergenceWarning,
+            )
+        return limits
 
     def _delta(self, expressions: Sequence[Any]) -> tuple[Array, Array]:
         """Values and covariance loadings of several functions, all of which must have errors."""
@@ -262,6 +282,14 @@ class Fit(Tabular):
     def trace(self) -> pd.DataFrame:
         """The parameters and the log-likelihood at each iteration; row 0 is the start."""
         return history.trace(self._maxima, self._names, self._ignored_loglik)
+
+    @property
+    def other_maxima(self) -> pd.DataFrame:
+        """The local maxima that other starts reached: how far below this one, and where.
+
+        No other start is tried if the fit is known to be the highest, as a closed form is.
+        """
+        return history.other_maxima(self._assembly, self._maxima)
 
     def e_step(self, iteration: int = -1) -> pd.DataFrame:
         """The units of each pattern shared among the cells, at the parameters of an iteration.
@@ -334,6 +362,13 @@ class Fit(Tabular):
             blocks.append(Paragraph("Long tables are cut; see probabilities and summary()."))
         if self._assembly.ignores_mechanism:
             blocks.append(Paragraph("The table is large, so the mechanism is not estimated."))
+        if len(gaps := self.other_maxima.iloc[:, 0]):
+            blocks.append(
+                Paragraph(
+                    f"Other starts found lesser or equal maxima ({len(gaps)}), the best "
+                    f"{number(gaps.min(), 3)} lower in log-likelihood; see other_maxima."
+                )
+            )
         return blocks + [Paragraph(message) for message, _ in self._problems()]
 
     def _cell_grid(self) -> Grid:

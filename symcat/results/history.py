@@ -1,4 +1,4 @@
-"""A fit as data frames: its trace, and its counts by cell and pattern."""
+"""A fit as data frames: its trace, its rivals, and its counts by cell and pattern."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -28,6 +28,22 @@ def trace(maxima: Sequence[Maximum], names: Sequence[str], constant: float) -> p
             likelihood = maximum.part.engine.likelihood
             logliks += [likelihood.loglik(point, maximum.part.counts) for point in path]
     return frame.assign(**{unused_name("loglik", names): logliks})
+
+
+def other_maxima(assembly: Assembly, maxima: Sequence[Maximum]) -> pd.DataFrame:
+    """Each rival in one part, with the other parts at their best. A ridge counts once."""
+    rows, points = [], [maximum.point for maximum in maxima]
+    for number, best in enumerate(maxima):
+        listed = [best]
+        for rival in sorted(best.rivals, key=lambda rival: -rival.loglik):
+            ties = [m for m in listed if abs(m.loglik - rival.loglik) <= 100 * best.rounding]
+            if not any(m.geometry.flat.size or rival.geometry.flat.size for m in ties):
+                listed.append(rival)
+                point = np.concatenate([*points[:number], rival.point, *points[number + 1 :]])
+                rows.append([max(best.loglik - rival.loglik, 0), *point])
+    names = [symbol.name for symbol in assembly.parameters]
+    frame = pd.DataFrame(sorted(rows), columns=[unused_name("loglik_gap", names), *names])
+    return frame.astype(float)
 
 
 def e_step(assembly: Assembly, maxima: Sequence[Maximum], iteration: int) -> pd.DataFrame:

@@ -67,6 +67,14 @@ class Identifiability(Typeset):
         return tuple(x.name for x in self._assembly.parameters if x.name not in loose)
 
     @property
+    def sensitivity_parameters(self) -> tuple[str, ...]:
+        """A smallest set of parameters that, once given values, leave the rest identified.
+
+        Of the possible sets this is the one latest in `model.parameters`.
+        """
+        return tuple(part.own(x).name for part, found in self._pairs for x in found.spare)
+
+    @property
     def _pairs(self) -> list[tuple[Part, JacobianRank]]:
         return list(zip(self._assembly.parts, self._ranks, strict=True))
 

@@ -29,10 +29,10 @@ class Evaluated:
 def conditions(model: Factorisation, solution: Solution) -> list[sp.Basic]:
     """When the formulas exist, and when they lie in the parameter space."""
     denominators: dict[sp.Expr, None] = {}
-    nonsingular = []
+    nonsingular: dict[sp.Basic, None] = {}
     for step in solution.steps:
         if isinstance(step, LinearSystem):
-            nonsingular.append(sp.Ne(determinant(step.square), 0, evaluate=False))
+            nonsingular[sp.Ne(determinant(step.square), 0, evaluate=False)] = None
         for value in step.values.values() if isinstance(step, Formulas) else step.constants:
             below = (p.base for p in value.atoms(sp.Pow) if p.exp.is_negative)
             denominators |= dict.fromkeys(sorted(below, key=sp.default_sort_key))
@@ -41,17 +41,54 @@ def conditions(model: Factorisation, solution: Solution) -> list[sp.Basic]:
     # A sum of counts that contains a positive one needs no condition of its own.
     least = [d for d in sums if not any(e.free_symbols < d.free_symbols for e in sums)]
     others = [d for d in denominators if d not in sums and not _is_sum_of_products(d)]
-    open_ = {*solution.unsolved, *solution.absent}
+    least += [
+        d
+        for d in denominators
+        if _is_sum_of_products(d) and d.free_symbols - counts and d.as_coeff_Add()[0] == 0
+    ]
     return [
         *(sp.Gt(total, 0, evaluate=False) for total in least),
         *(sp.Ne(value, 0, evaluate=False) for value in others),
         *nonsingular,
-        *(
-            inequality(atom)
-            for atom in model.constraints
-            if atom not in solution.guaranteed and not model.parameters_of(atom) & open_
-        ),
+        *map(inequality, _breakable(model, solution)),
     ]
+
+
+def _breakable(model: Factorisation, solution: Solution) -> list[sp.Expr]:
+    open_ = {*solution.unsolved, *solution.absent}
+    return [
+        atom
+        for atom in model.constraints
+        if atom not in solution.guaranteed and not model.parameters_of(atom) & open_
+    ]
+
+
+def exits(model: Factorisation, solution: Solution, counts: Sequence[sp.Expr]) -> list[sp.Basic]:
+    """Relations among the counts, any one of which takes the formulas out of the space."""
+    if mixtures := mixing_ratios(model, solution):
+        return [sp.Gt((r - a) * (r - b), 0, evaluate=False) for r, a, b in mixtures]
+    at = Substitution(evaluate(model, solution, counts).values)
+    slack = (at(model.spec.resolve(atom)) for atom in _breakable(model, solution))
+    known = set(model.spec.count_symbols)
+    return [sp.Lt(value, 0, evaluate=False) for value in slack if value.free_symbols <= known]
+
+
+def mixing_ratios(model: Factorisation, solution: Solution) -> list[list[sp.Expr]]:
+    """Where all that can fail is that two counts mix two columns: the ratio in each of the three.
+
+    The weights of such a mixture are positive just when the first ratio lies between the others.
+    """
+    systems = [step for step in solution.steps if isinstance(step, LinearSystem)]
+    tables = [system.constants.row_join(system.matrix) for system in systems]
+    if (
+        {x for system in systems for x in system.unknowns} != set(_breakable(model, solution))
+        or any(table.shape != (2, 3) for table in tables)
+        or not all(x != 0 and _is_sum_of_products(x) for table in tables for x in table)
+    ):
+        return []
+    given = (step for step in solution.steps if isinstance(step, Formulas))
+    at = Substitution({x: value for step in given for x, value in step.values.items()})
+    return [[at(table[0, k]) / at(table[1, k]) for k in range(3)] for table in tables]
 
 
 def _is_sum_of_products(expression: sp.Expr) -> bool:

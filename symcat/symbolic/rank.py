@@ -35,6 +35,11 @@ class JacobianRank:
         moving = {column for vector in self.echelon.null_vectors for column in vector}
         return [self.parameters[column] for column in sorted(moving)]
 
+    @property
+    def spare(self) -> list[sp.Symbol]:
+        """The parameters whose columns depend on earlier ones."""
+        return [self.parameters[max(vector)] for vector in self.echelon.null_vectors]
+
     def is_constant(self, slopes: Sequence[sp.Expr]) -> bool:
         """Whether a function with this gradient stays put along every unseen direction."""
         changes = (

@@ -1,0 +1,92 @@
+"""Profile-likelihood limits of any function of the parameters.
+
+Whatever maximises the log-likelihood less a penalty on the estimand is, exactly, the best point
+that has its own value of the estimand. So we tie the estimand to a target by a spring, and move
+the target until the log-likelihood has fallen far enough. No equality constraint is ever solved.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from symcat.errors import ModelError
+from symcat.fitting.surface import Pull, Summit, Surface
+
+_FARTHEST = 1e8  # an estimand that goes this many first steps without resistance is unbounded
+
+
+class _Lost(Exception):
+    pass
+
+
+def profile_limits(surface: Surface, drop: float) -> tuple[float, float]:
+    """The extreme values at which the log-likelihood is `drop` below its maximum; NaN if lost."""
+    value = surface.value(surface.point)
+    if not np.isfinite(value):
+        raise ModelError(
+            "This quantity is not finite at the estimate. Profile it on a scale where it is, such "
+            "as an odds and not its logarithm, and transform the limits."
+        )
+    top = surface.climb(surface.point)
+    step = top.std_error if top is not None and top.std_error > 0 else np.inf
+    step = min(step, 0.05 * max(abs(value), 0.2)) if not step < 1 + abs(value) else step
+    return _limit(surface, drop, -step), _limit(surface, drop, step)
+
+
+def _limit(surface: Surface, drop: float, step: float) -> float:
+    value = surface.value(surface.point)
+    start = Summit(surface.point, 0.0, value, np.nan, False)
+    for _ in range(5):
+        try:
+            end, stiffness = _walk(surface, drop, start, step)
+        except _Lost:
+            return np.nan
+        if end is None:
+            return float(np.copysign(np.inf, step))
+        # Another maximum may be higher here, or still high enough further out.
+        pulls = (Pull(end.value + step / 2, 0, stiffness), None)
+        others = (surface.climb(x, (), pull) for x in surface.other_starts for pull in pulls)
+        high = [found for found in others if found is not None and found.loss < drop]
+        start = max([end, *high], key=lambda found: found.value / step)
+        if (start.value - end.value) / step < 1e-4:
+            return end.value
+    return np.nan
+
+
+def _walk(surface: Surface, drop: float, near: Summit, step: float) -> tuple[Summit | None, float]:
+    """Follow one ridge outwards to its limit, or to None if it has none."""
+    from scipy.optimize import brentq
+
+    first, stiffness = step, 0.0
+
+    def at(centre: float) -> Summit:
+        pull = Pull(centre, 0, stiffness)
+        for start in (near.point, *surface.other_starts[-2:]):
+            if (found := surface.climb(start, (), pull)) is not None:
+                return found
+        raise _Lost
+
+    while abs(step) < _FARTHEST * abs(first):
+        stiffness = 30 / step**2
+        far = at(near.value + step)
+        if far.loss >= drop:
+            target = brentq(
+                lambda centre: at(centre).loss - drop,
+                _anchor(near, step, lambda centre: at(centre).loss < drop),
+                near.value + step,
+                xtol=1e-9 * abs(step),
+            )
+            return at(target), stiffness
+        moved = (far.value - near.value) / step
+        if moved < 1e-9:  # the edge of the parameter space stops it
+            return near, stiffness
+        near, step = far, step * (2 if moved > 0.5 else 1)
+    return None, stiffness
+
+
+def _anchor(near: Summit, step: float, is_high_enough: Callable[[float], bool]) -> float:
+    """A target that leaves the log-likelihood above the limit."""
+    for back in (0, 1):
+        if is_high_enough(centre := near.value - back * step):
+            return centre
+    raise _Lost
