@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from symcat import datasets, inference
+from symcat import datasets, inference, sensitivity
 from symcat.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -58,6 +58,7 @@ __all__ = [
     "inference",
     "plots",
     "read_table",
+    "sensitivity",
 ]
 
 

@@ -184,6 +184,11 @@ class Grid:
         rows = "".join(self._html_row(row, self.labels) for row in self.rows)
         return f"<table><thead>{head}</thead><tbody>{rows}</tbody></table>"
 
+    def without_empty_end(self) -> "Grid":
+        """The grid without its last column, of flags, if that is empty."""
+        end = None if any(row[-1] for row in self.rows) else -1
+        return Grid(self.header[:end], [row[:end] for row in self.rows], self.labels)
+
     def _html_row(self, row: Sequence[str], headers: int) -> str:
         cells = []
         for column, cell in enumerate(row):
@@ -259,3 +264,14 @@ def number(value: float, digits: int = 4) -> str:
     if value != value:
         return ""
     return f"{round(value, digits) + 0.0:.{digits}f}"
+
+
+def frame_grid(frame: Any, digits: int) -> Grid:
+    """A data frame of numbers, with its index as the row labels."""
+    labels = frame.index.to_frame().astype(str).to_numpy().tolist()
+    rows = [
+        [*label, *(number(value, digits) for value in values)]
+        for label, values in zip(labels, frame.to_numpy(), strict=True)
+    ]
+    header = [*(str(name or "") for name in frame.index.names), *map(str, frame.columns)]
+    return Grid(header, rows, frame.index.nlevels)

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from symcat.errors import DataError, ModelError, listing
+from symcat.errors import ModelError, listing
+from symcat.fitting.cells import cell_thetas, event_cells
 from symcat.fitting.maximum import find_maximum
 from symcat.fitting.parts import count_all_classes, count_mechanism_parameters, split
 from symcat.measurement.base import Measurement
@@ -16,7 +17,6 @@ from symcat.measurement.saturated import Saturated
 from symcat.mechanisms.base import IgnorableMechanism, Mechanism
 from symcat.numeric.functions import Array, VectorFunction, weighted_log
 from symcat.symbolic.functions import vector_function
-from symcat.tables.reshape import matching_strata
 from symcat.tables.tally import Tally, Variable
 
 
@@ -98,9 +98,11 @@ class Assembly:
 
     @cached_property
     def _cells_by_name(self) -> dict[str, sp.Expr]:
-        values = (p.renamed(value) for p in self.parts for value in p.spec.measurement.values)
-        cells = Saturated()._probabilities(self.tally, len(self.observed)).values
-        return dict(zip(map(str, cells), values, strict=True))
+        return dict(zip(map(str, cell_thetas(self.tally)), self._cells, strict=True))
+
+    @cached_property
+    def _cells(self) -> list[sp.Expr]:
+        return [p.renamed(value) for p in self.parts for value in p.spec.measurement.values]
 
     def function(self, given: Any) -> VectorFunction:
         return self.functions([given])
@@ -120,20 +122,7 @@ class Assembly:
         return np.split(point, np.cumsum([len(part.parameters) for part in self.parts])[:-1])
 
     def probability(self, levels: Mapping[str, Hashable]) -> sp.Expr:
-        tally = self.tally
-        variables = [variable.name for variable in tally.variables]
-        if unknown := [name for name in levels if name not in (*variables, *tally.strata)]:
-            raise DataError(f"{unknown[0]!r} is not among {(*tally.strata, *variables)}.")
-        strata = matching_strata(tally, {s: levels[s] for s in tally.strata if s in levels})
-        if len(strata) > 1:
-            raise DataError(f"Probabilities are within a stratum: give a level of {tally.strata}.")
-        codes = [
-            v.index(levels[v.name]) if v.name in levels else v.missing for v in tally.variables
-        ]
-        part = next(part for part in self.parts if strata[0] in part.strata)
-        first = part.strata.index(strata[0]) * len(tally.grid.cells)
-        rows = first + np.searchsorted(tally.grid.cells, tally.cells_of(codes))
-        return part.renamed(sp.Add(*(part.spec.measurement.values[row] for row in rows)))
+        return sp.Add(*(self._cells[cell] for cell in event_cells(self.tally, levels)))
 
     @cached_property
     def cell_index(self) -> pd.Index:

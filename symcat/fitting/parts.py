@@ -72,6 +72,12 @@ class Part:
         pairs = zip(self.spec.count_symbols, self.empty, strict=True)
         return [sp.S.Zero if gone else symbol for symbol, gone in pairs]
 
+    @cached_property
+    def class_keys(self) -> list[tuple[int, ObservedClass]]:
+        """Each class, with the number of its stratum in the whole table."""
+        pairs = zip(self.spec.class_stratum, self.spec.classes, strict=True)
+        return [(self.strata[stratum], entry) for stratum, entry in pairs]
+
     def own(self, symbol: sp.Symbol) -> sp.Symbol:
         """What the model calls one of the engine's symbols."""
         return in_stratum(symbol, self.strata[0]) if self.is_one_of_many else symbol

@@ -64,17 +64,21 @@ class Surface:
         self.rounding = sum(maximum.rounding for maximum in self.maxima)
 
     @cached_property
-    def other_starts(self) -> list[Array]:
-        """Where other maxima were found, and scattered points; none if there can be no other."""
-        if all(part.engine.is_concave for part in self._parts):
-            return []
+    def rivals(self) -> list[Array]:
+        """Some of the other maxima that the fit's search found."""
         points = [maximum.point for maximum in self.maxima]
-        rivals = [
+        return [
             np.concatenate([*points[:number], rival.point, *points[number + 1 :]])
             for number, maximum in enumerate(self.maxima)
-            for rival in maximum.rivals[:4]
+            for rival in maximum.rivals[:3]
         ]
-        return [*rivals, *np.vstack([other_starts(part)[:, :4] for part in self._parts]).T]
+
+    @cached_property
+    def other_starts(self) -> list[Array]:
+        """The rivals, and scattered points; none if there can be no other maximum."""
+        if all(part.engine.is_concave for part in self._parts):
+            return []
+        return [*self.rivals, *np.vstack([other_starts(part)[:, :4] for part in self._parts]).T]
 
     def _each(self, name: str, point: Array) -> list[Any]:
         pairs = zip(self._parts, np.split(point, self._cuts), strict=True)

@@ -16,9 +16,9 @@ from symcat.mechanisms.mar import MAR
 from symcat.mechanisms.mcar import MCAR
 from symcat.model import Model
 from symcat.numeric.functions import Array, dense, weighted_log
-from symcat.results.fit import Fit
+from symcat.results.fit import Fit, confirmed
 from symcat.results.wald import chi_square_tail
-from symcat.tables.display import class_label, pattern_name
+from symcat.tables.display import class_index
 from symcat.tables.layout import ObservedClass
 from symcat.tables.table import Table
 
@@ -91,9 +91,7 @@ def goodness_of_fit(
     a `LogLinear` or `Linear` measurement, and the same mechanism in both. `zeros` is as in
     `mcar_test`, and matters only against the observed table.
     """
-    if not isinstance(fit, Fit) or not fit.converged:
-        raise ModelError("Give the result of model.fit(), and one that has converged.")
-    model, is_default = fit.model, within is None
+    model, is_default = confirmed(fit).model, within is None
     if within is None:
         mechanism = MAR() if model.measurement == Saturated() else model.mechanism
         within = _fitted(Model(model.table, mechanism=mechanism), fit._information)
@@ -177,8 +175,7 @@ def expected_counts(fit: Fit) -> ByClass:
     else:
         for part, point in zip(assembly.parts, assembly.by_part(fit._point), strict=True):
             values = part.totals * part.engine.likelihood.probabilities(point)
-            rows = zip(part.spec.class_stratum, part.spec.classes, values, strict=True)
-            expected |= {(part.strata[s], entry): value for s, entry, value in rows}
+            expected |= dict(zip(part.class_keys, values, strict=True))
     return expected
 
 
@@ -219,10 +216,6 @@ def residuals(fit: Fit) -> pd.DataFrame:
     counts = np.array([fit._assembly.observed[s].get(entry, 0) for s, entry in expected], float)
     means = np.array(list(expected.values()))
     deviance = 2 * (weighted_log(counts, counts) - weighted_log(counts, means) - counts + means)
-    labels = [
-        (*tally.stratum_labels[s], pattern_name(tally, c.pattern), class_label(tally, c))
-        for s, c in expected
-    ]
     return pd.DataFrame(
         {
             "observed": counts,
@@ -230,5 +223,5 @@ def residuals(fit: Fit) -> pd.DataFrame:
             "pearson": (counts - means) / np.sqrt(np.where(means > 1e-9, means, 1)),
             "deviance": np.sign(counts - means) * np.sqrt(np.maximum(deviance, 0)),
         },
-        pd.MultiIndex.from_tuples(labels, names=[*tally.strata, "pattern", "class"]),
+        class_index(tally, list(expected)),
     )

@@ -62,10 +62,14 @@ def membership(grid: CellGrid, classes: Sequence[ObservedClass]) -> Any:
     return compact(sparse.coo_array(entries, shape=(len(classes), len(grid.cells))))
 
 
-def by_pattern(table: Table) -> list[Patterned]:
+def numeric_tally(table: Table) -> Tally:
     if not isinstance(table, Table) or table._tally.is_symbolic:
         raise ModelError("This needs a Table of numeric counts.")
-    tally, strata = table._tally, []
+    return table._tally
+
+
+def by_pattern(table: Table) -> list[Patterned]:
+    tally, strata = numeric_tally(table), []
     for stratum in range(len(tally.stratum_labels)):
         observed = tally.classes(stratum)
         if any(entry.pattern is None for entry in observed):

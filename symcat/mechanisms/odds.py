@@ -78,15 +78,17 @@ class Odds(Mechanism):
             if all((m, tuple(pattern[a] for a in m)) in shown for m in margins)
         }
 
-    def effects(self, layouts: Sequence[Layout], span: Span | None = None) -> list[Effect]:
-        """The effects that add something to `span`.
+    def effects(
+        self, layouts: Sequence[Layout], span: Span | None = None, strata: Sequence[int] = ()
+    ) -> list[Effect]:
+        """The effects that add something to `span`. The layouts are of `strata`, or of them all.
 
         A term keeps one effect for every level if it can, so that each may reach zero. Otherwise
         it loses its first levels, and what is left are ratios; those are listed last, where they
         are the first choice of sensitivity parameter.
         """
         span, whole, ratios = span or Span(), list[Effect](), list[Effect]()
-        for candidates in self._candidates(layouts):
+        for candidates in self._candidates(layouts, strata or range(len(layouts))):
             kept = [effect for effect in candidates if span.add(effect.applies)]
             kept.sort(key=lambda effect: [level or 0 for level in effect.levels])
             is_whole = len(kept) == sum(effect.applies.any() for effect in candidates)
@@ -94,7 +96,12 @@ class Odds(Mechanism):
         whole.sort(key=lambda effect: (len(effect.missing), effect.missing))
         return whole + ratios
 
-    def _candidates(self, layouts: Sequence[Layout]) -> Iterator[list[Effect]]:
+    def span(self, layouts: Sequence[Layout]) -> Span:
+        return Span(effect.applies for effect in self.effects(layouts))
+
+    def _candidates(
+        self, layouts: Sequence[Layout], numbers: Sequence[int]
+    ) -> Iterator[list[Effect]]:
         strata = stratum_variables(self.tally) if self.is_shared else []
         rows = [
             (
@@ -102,7 +109,7 @@ class Odds(Mechanism):
                 *layout.grid.position(cell),
                 *(pattern or ()),
             )
-            for stratum, layout in enumerate(layouts)
+            for stratum, layout in zip(numbers, layouts, strict=True)
             for pattern, cells in layout.classes
             for cell in cells
         ]

@@ -1,7 +1,9 @@
 """Figures and explorers. Each figure takes matplotlib axes, or makes them, and returns them."""
 
 from symcat.plots.admissible import admissible
+from symcat.plots.classes import influence
 from symcat.plots.comparison import estimates
+from symcat.plots.curves import explore_sensitivity, sensitivity
 from symcat.plots.explorers import explore_em, explore_margin, explore_unseen
 from symcat.plots.iterations import contours, convergence
 from symcat.plots.tables import completed, patterns
@@ -14,6 +16,9 @@ __all__ = [
     "estimates",
     "explore_em",
     "explore_margin",
+    "explore_sensitivity",
     "explore_unseen",
+    "influence",
     "patterns",
+    "sensitivity",
 ]

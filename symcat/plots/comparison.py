@@ -1,18 +1,37 @@
 """Estimates of one quantity under several models, on one axis."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from symcat.errors import ModelError
 from symcat.plots import style
-from symcat.results.estimate import Estimate
+from symcat.results.estimate import Estimate, Range
 from symcat.results.fit import Fit
+from symcat.sensitivity.summary import SensitivityReport
+
+
+class _Row(NamedTuple):
+    least: float
+    greatest: float
+    limits: tuple[float, float]
+    remark: str = ""
+
+
+def _row(result: Any, expression: Any, level: float) -> _Row:
+    if isinstance(result, Range):
+        if result.level != level:
+            raise ModelError(f"An interval was made at level {result.level}, not {level}.")
+        return _Row(result.lower, result.upper, result.uncertainty)
+    found = result._estimate(expression)[0] if isinstance(result, Fit) else result
+    found = found if isinstance(found, Estimate) else Estimate(float(found), np.nan)
+    remark = " (not identified)" if "not identified" in found.note else ""
+    return _Row(found.value, found.value, found.conf_int(level), remark)
 
 
 def estimates(
-    results: Mapping[str, Fit | Estimate | float],
+    results: Mapping[str, Fit | Estimate | Range | float] | SensitivityReport,
     expression: Any = None,
     level: float = 0.95,
     label: str = "estimate",
@@ -20,27 +39,43 @@ def estimates(
 ) -> Any:
     """One row per entry: a fit's estimate of `expression`, an `Estimate`, or a plain number.
 
-    Bars are Wald intervals. A hollow marker has no standard error, and one that is not identified
-    says so.
+    Lines are Wald intervals. A hollow marker has no standard error, and one that is not identified
+    says so. Bounds and intervals of ignorance are thick bars, inside their uncertainty. A whole
+    `sensitivity.report` is drawn with its own intervals.
     """
-    if not results or (expression is None and any(isinstance(r, Fit) for r in results.values())):
+    if isinstance(results, SensitivityReport):
+        level, label = results.level, results._estimand if label == "estimate" else label
+        table = results.table
+        ends = table[["least", "greatest"]].apply(lambda column: column.fillna(table.estimate))
+        rows = {n: _Row(*ends.loc[n], (row.lower, row.upper)) for n, row in table.iterrows()}
+    elif not results or (expression is None and any(isinstance(r, Fit) for r in results.values())):
         raise ModelError("Give a dict of results, and with fits the expression to estimate.")
-    ax = style.axes(ax, (6.4, 1.2 + 0.42 * len(results)))
-    for row, result in enumerate(results.values()):
-        found = result._estimate(expression)[0] if isinstance(result, Fit) else result
-        found = found if isinstance(found, Estimate) else Estimate(float(found), np.nan)
-        known = np.isfinite(found.std_error)
+    else:
+        rows = {name: _row(result, expression, level) for name, result in results.items()}
+    ax = style.axes(ax, (6.4, 1.2 + 0.42 * len(rows)))
+    drawn = [x for row in rows.values() for x in (*row[:2], *row.limits) if np.isfinite(x)] or [0]
+    edges = min(drawn) - 0.05 * np.ptp(drawn), max(drawn) + 0.05 * np.ptp(drawn)
+    for y, row in enumerate(rows.values()):
+        known, ends = not np.isnan(row.limits).all(), np.clip(row[:2], *edges)
         if known:
-            ax.plot(found.conf_int(level), [row, row], color=style.BLUE, linewidth=2)
-        ax.plot(found.value, row, "o", color=style.BLUE, markerfacecolor=None if known else "white")
-        text = f"{found.value:.3f}" + (
-            " (not identified)" if "not identified" in found.note else ""
-        )
+            ax.plot(np.clip(row.limits, *edges), [y, y], color=style.BLUE, linewidth=2)
+        text = f"{row.least:.3f}"
+        if row.greatest > row.least:
+            ax.plot(ends, [y, y], color=style.ORANGE, linewidth=7, solid_capstyle="butt")
+            text += f" to {row.greatest:.3f}"
+        else:
+            ax.plot(ends[0], y, "o", color=style.BLUE, markerfacecolor=None if known else "white")
         ax.annotate(
-            text, (found.value, row), (0, 5), textcoords="offset points", ha="center", fontsize=9
+            text + row.remark,
+            (ends.mean(), y),
+            (0, 6),
+            textcoords="offset points",
+            ha="center",
+            fontsize=9,
+            bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.5},
         )
-    ax.set_yticks(range(len(results)), [str(name) for name in results], **style.literal())
-    ax.set_ylim(len(results) - 0.5, -0.7)
+    ax.set_yticks(range(len(rows)), [str(name) for name in rows], **style.literal())
+    ax.set_ylim(len(rows) - 0.5, -0.7)
     ax.margins(x=0.08)
     ax.set_xlabel(f"{label}, with {100 * level:g}% interval", **style.literal())
     ax.grid(axis="x", color=style.PALE)

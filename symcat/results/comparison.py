@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from symcat.errors import BoundaryWarning, ModelError, warn
+from symcat.errors import ModelError
 from symcat.fitting.assembly import Assembly
 from symcat.fitting.maximum import best_possible, find_maximum
 from symcat.markup import Block, Paragraph, Tabular
@@ -56,7 +56,6 @@ def likelihood_ratio_test(first: "Fit", second: "Fit") -> LikelihoodRatioTest:
     note = ""
     if small.boundary or large.boundary:
         note = "A fit is on the boundary, so the chi-square p-value is only a rough guide."
-        warn(f"{note} Look at fit.boundary for each.", BoundaryWarning)
     names = [inner.title, outer.title]
     if inner.measurement == outer.measurement:
         names = [repr(inner.mechanism), repr(outer.mechanism)]

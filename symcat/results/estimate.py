@@ -1,4 +1,4 @@
-"""One estimated quantity, and Wald intervals."""
+"""One estimated quantity or a range of them, and Wald intervals."""
 
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -40,3 +40,27 @@ class Estimate(Tabular):
             lower, upper = map(number, self.conf_int())
             text += f" (std error {number(self.std_error)}; 95% interval {lower} to {upper})"
         return [Paragraph(f"{text}. {self.note}" if self.note else text)]
+
+
+def span(lower: float, upper: float, digits: int = 4) -> str:
+    """An interval as text; blank if it has neither limit."""
+    limits = [number(lower, digits), number(upper, digits)]
+    return " to ".join(limit or "unknown" for limit in limits) if any(limits) else ""
+
+
+@dataclass(frozen=True, repr=False)
+class Range(Tabular):
+    """The least and greatest of many estimates, and limits that add their sampling error."""
+
+    lower: float
+    upper: float
+    uncertainty: tuple[float, float]
+    level: float
+    note: str
+    _estimand: str
+
+    def _sentence(self) -> str:
+        text = f"The estimates run from {span(self.lower, self.upper)}."
+        if limits := span(*self.uncertainty):
+            text += f" The {100 * self.level:g}% interval of uncertainty is {limits}."
+        return f"{text} {self.note}".strip()

@@ -225,9 +225,7 @@ class Fit(Tabular):
         Unlike a Wald interval it stays inside the parameter space, is the same on every scale,
         and exists on the boundary and for a quantity that is not identified.
         """
-        if not self.converged:
-            raise ModelError("A fit that has not converged has no profile. Refit it first.")
-        surface = Surface(self._assembly, self._maxima, expression)
+        surface = Surface(self._assembly, confirmed(self)._maxima, expression)
         limits = profile_limits(surface, normal_quantile(level) ** 2 / 2)
         if np.isnan(limits).any():
             warn(
@@ -303,7 +301,10 @@ class Fit(Tabular):
 
         Either may be the smaller model. Models that are not nested are refused.
         """
-        return likelihood_ratio_test(self, other)
+        test = likelihood_ratio_test(self, other)
+        if test.note:
+            warn(f"{test.note} Look at fit.boundary for each.", BoundaryWarning)
+        return test
 
     def bootstrap(self, replicates: int = 1000, seed: int | None = None) -> Bootstrap:
         """Refit the model to tables drawn with replacement from the units of each stratum."""
@@ -357,7 +358,9 @@ class Fit(Tabular):
                 [terms.get(n, n), number(params[n]), number(errors[n]), self._flag(n)]
                 for n in others
             ]
-            blocks.append(_grid(["parameter", "estimate", "std error", ""], rows, 1))
+            blocks.append(
+                Grid(["parameter", "estimate", "std error", ""], rows).without_empty_end()
+            )
         if max(len(self._assembly.cell_index), len(others) + 1) > _MOST_ROWS:
             blocks.append(Paragraph("Long tables are cut; see probabilities and summary()."))
         if self._assembly.ignores_mechanism:
@@ -380,10 +383,11 @@ class Fit(Tabular):
             for cell, value, error, flag in zip(labels, *columns, strict=True)
         ]
         names = [str(name) for name in self._assembly.cell_index.names]
-        return _grid([*names, "probability", "std error", ""], rows[:_MOST_ROWS], len(names))
+        header = [*names, "probability", "std error", ""]
+        return Grid(header, rows[:_MOST_ROWS], len(names)).without_empty_end()
 
 
-def _grid(header: list[str], rows: list[list[str]], labels: int) -> Grid:
-    """A grid whose last column, of flags, is left out when it is empty."""
-    end = None if any(row[-1] for row in rows) else -1
-    return Grid(header[:end], [row[:end] for row in rows], labels)
+def confirmed(fit: Any) -> Fit:
+    if not isinstance(fit, Fit) or not fit.converged:
+        raise ModelError("Give the result of model.fit(), and one that has converged.")
+    return fit

@@ -75,6 +75,8 @@ def expanded_size(expression: sp.Expr) -> float:
 @lru_cache(maxsize=10_000)
 def factored(expression: sp.Expr) -> sp.Expr:
     """The expression factored, if it is small enough for that to be quick."""
+    if any(p.exp.is_Rational and p.exp.q > 2 for p in expression.atoms(sp.Pow)):
+        return expression  # x**(37/100) would make a polynomial of degree 100
     denominators = {p.base for p in expression.atoms(sp.Pow) if p.exp.is_negative}
     size = expanded_size(expression) * math.prod(map(expanded_size, denominators))
     if size > 10 * _MOST_TERMS_TO_FACTOR or len(expression.free_symbols) > _MOST_SYMBOLS_TO_FACTOR:

@@ -1,6 +1,7 @@
 """A tally as a data frame, and as the grid with supplemental margins."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -132,3 +133,12 @@ def class_label(tally: Tally, observed: ObservedClass) -> str:
         return " or ".join(", ".join(map(str, c)) for c in _cell_labels(tally, observed.cells))
     pairs = zip(_cell_labels(tally, observed.cells[:1])[0], observed.pattern, strict=True)
     return ", ".join("?" if missing else str(level) for level, missing in pairs)
+
+
+def class_index(tally: Tally, keys: Sequence[tuple[int, ObservedClass]]) -> pd.MultiIndex:
+    """Row labels for classes, each given with its stratum's number."""
+    labels = [
+        (*tally.stratum_labels[s], pattern_name(tally, c.pattern), class_label(tally, c))
+        for s, c in keys
+    ]
+    return pd.MultiIndex.from_tuples(labels, names=[*tally.strata, "pattern", "class"])

@@ -1,0 +1,60 @@
+"""Estimands as functions of the cell probabilities alone, which mean the same in every model."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from symcat.errors import DataError, ModelError, listing
+from symcat.measurement.saturated import Saturated
+from symcat.numeric.functions import Array, VectorFunction
+from symcat.symbolic.functions import vector_function
+from symcat.tables.reshape import matching_strata
+from symcat.tables.tally import Tally
+
+
+def cell_thetas(tally: Tally) -> tuple[sp.Expr, ...]:
+    """The symbol of every possible cell, stratum by stratum."""
+    return Saturated()._probabilities(tally, len(tally.stratum_labels)).values
+
+
+def event_cells(tally: Tally, levels: Mapping[str, Hashable]) -> Array:
+    """The cells in which variables take these levels, as positions in `cell_thetas`."""
+    variables = [variable.name for variable in tally.variables]
+    if unknown := [name for name in levels if name not in (*variables, *tally.strata)]:
+        raise DataError(f"{unknown[0]!r} is not among {(*tally.strata, *variables)}.")
+    strata = matching_strata(tally, {s: levels[s] for s in tally.strata if s in levels})
+    if len(strata) > 1:
+        raise DataError(f"Probabilities are within a stratum: give a level of {tally.strata}.")
+    codes = [v.index(levels[v.name]) if v.name in levels else v.missing for v in tally.variables]
+    within = np.searchsorted(tally.grid.cells, tally.cells_of(codes)).astype(int)
+    return strata[0] * len(tally.grid.cells) + within
+
+
+def in_cells(tally: Tally, estimand: Any) -> sp.Expr:
+    """A dict of levels, a cell's name or an expression, in the symbols of `cell_thetas`."""
+    thetas = cell_thetas(tally)
+    if isinstance(estimand, Mapping):
+        return sp.Add(*(thetas[cell] for cell in event_cells(tally, estimand)))
+    estimand = sp.Symbol(estimand) if isinstance(estimand, str) else estimand
+    known = {str(theta): theta for theta in thetas}
+    if not isinstance(estimand, sp.Expr) or not set(map(str, estimand.free_symbols)) <= set(known):
+        raise ModelError(
+            "Give a dict of levels, or a SymPy expression in the cell probabilities "
+            f"{listing(known)}, such as Model(table).probability(...) returns; got {estimand!r}."
+        )
+    return estimand.xreplace({symbol: known[symbol.name] for symbol in estimand.free_symbols})
+
+
+def cell_function(tally: Tally, estimand: Any) -> VectorFunction:
+    """The estimand as a function of every cell's probability, the last of a stratum included."""
+    cells = [theta if theta.is_Symbol else sp.Dummy() for theta in cell_thetas(tally)]
+    return vector_function([in_cells(tally, estimand)], cells)
+
+
+def describe(estimand: Any) -> str:
+    """An estimand in a heading or on an axis."""
+    if isinstance(estimand, Mapping):
+        return f"P({', '.join(f'{name} = {level}' for name, level in estimand.items())})"
+    return str(estimand)

@@ -1,0 +1,241 @@
+"""The MAR model that fits the observed table exactly as a given model does.
+
+Molenberghs, Beunckens, Sotto and Kenward (2008). It is the saturated MAR fit to the given model's
+fitted counts, which that fit reproduces because it has as many parameters as they have freedom.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+from symcat.errors import ModelError, NoClosedFormError, warn
+from symcat.fitting.cells import cell_thetas, in_cells
+from symcat.inference.goodness import expected_counts
+from symcat.inference.patterns import blank_tally, filled
+from symcat.markup import Block, Heading, Paragraph, Tabular, Typeset, frame_grid, number
+from symcat.mechanisms.base import count_classes
+from symcat.model import Model
+from symcat.numeric.functions import Array, dense, ratio, weighted_log
+from symcat.results.closed_form import limited
+from symcat.results.estimate import Estimate
+from symcat.results.fit import Fit, confirmed
+from symcat.symbolic.algebra import Substitution
+from symcat.symbolic.totals import Totals
+from symcat.tables.layout import ObservedClass
+from symcat.tables.table import Table
+
+_MOST_ROWS = 64
+
+
+class Counterpart(Tabular):
+    """A fit's MAR counterpart. Made by `mar_counterpart`."""
+
+    def __init__(self, original: Fit) -> None:
+        self._original, assembly = original, original._assembly
+        self._fitted = {key: n for key, n in expected_counts(original).items() if n > 1e-10}
+        classes = [
+            [c for s, c in self._fitted if s == own] for own in range(len(assembly.observed))
+        ]
+        counts = [self._fitted[s, c] for s, own in enumerate(classes) for c in own]
+        blank = blank_tally(assembly.tally, classes)
+        self._fit = Model(filled(blank, classes, np.array(counts), "Fitted counts."))._fit("auto")
+
+    @property
+    def table(self) -> Table:
+        """The fitted counts of the observed classes, which the two models share."""
+        return self._fit.model.table
+
+    @property
+    def probabilities(self) -> pd.Series:
+        """The counterpart's cell probabilities."""
+        return self._fit.probabilities
+
+    @property
+    def loglik(self) -> float:
+        """The counterpart's log-likelihood for the real data, which equals the original's."""
+        own, total = expected_counts(self._fit), 0.0
+        for stratum, observed in enumerate(self._original._assembly.observed):
+            counts = np.array(list(observed.values()), dtype=float)
+            fitted = np.array([own.get((stratum, entry), 0) for entry in observed])
+            total += weighted_log(counts, fitted / (counts.sum() or 1)).sum()
+        return float(total)
+
+    @property
+    def completed(self) -> pd.DataFrame:
+        """The count that each model expects in every cell of every pattern, side by side."""
+        original = self._original
+        is_written = not original._assembly.ignores_mechanism
+        own = original.augmented_counts() if is_written else original.e_step()
+        mar = self._fit.e_step().reindex(columns=own.columns, fill_value=0.0)
+        by_pattern = {
+            pattern: pd.DataFrame({"original": own[pattern], "counterpart": mar[pattern]})
+            for pattern in own.columns
+        }
+        return pd.concat(by_pattern, names=["pattern"])
+
+    @property
+    def n_cells(self) -> int:
+        """The number of observed classes, in all strata together."""
+        return self._fit._assembly.data_df + len(self._fit._assembly.observed)
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of the counterpart's parameters: one fewer than classes, in each stratum."""
+        return self._fit._assembly.n_parameters
+
+    def estimate(self, estimand: Any) -> Estimate:
+        """An estimand under the counterpart. Its error is carried over from the original fit."""
+        estimate, category = self._estimate(estimand)
+        if category is not None:
+            warn(f"{estimand}: {estimate.note}", category)
+        return estimate
+
+    def _estimate(self, estimand: Any) -> tuple[Estimate, Any]:
+        expression = in_cells(self._fit._assembly.tally, estimand)
+        plain, category = self._fit._estimate(expression)
+        if np.isnan(plain.std_error) or self._original._assembly.ignores_mechanism:
+            return self._original._estimate(expression) if plain.note == "" else (plain, category)
+        own = self._fit._joint_spread.assess(self._fit._assembly.function(expression)).loadings[0]
+        return Estimate(
+            plain.value, float(np.linalg.norm(own @ self._carried)), plain.note
+        ), category
+
+    @cached_property
+    def _carried(self) -> Array:
+        """How the counterpart's standardised estimates move with the original's, by the chain rule.
+
+        One more fitted unit in a class moves them by that class's score.
+        """
+        scores = _class_slopes(self._fit, per_unit=True)
+        slopes = _class_slopes(self._original, per_unit=False)
+        shared = [key for key in self._fitted if key in scores]
+        return np.array([scores[key] for key in shared]).T @ np.array([slopes[k] for k in shared])
+
+    def _blocks(self) -> list[Block]:
+        completed = self.completed
+        cut = " The table is cut; see completed." if len(completed) > _MOST_ROWS else ""
+        return [
+            Heading(f"MAR counterpart of {self._original._assembly.title}"),
+            Paragraph(
+                f"Both have the log-likelihood {number(self.loglik, 3)}. The counterpart has "
+                f"{self.n_parameters} parameters for {self.n_cells} observed classes.{cut}"
+            ),
+            frame_grid(completed.head(_MOST_ROWS), 1),
+        ]
+
+
+def _class_slopes(fit: Fit, per_unit: bool) -> dict[tuple[int, ObservedClass], Array]:
+    """Each class's expected count, or the score of one unit, along the fit's standardised axes."""
+    found: dict[tuple[int, ObservedClass], Array] = {}
+    assembly = fit._assembly
+    axes = assembly.by_part(fit._joint_spread.curved)
+    for part, maximum, curved in zip(assembly.parts, fit._maxima, axes, strict=True):
+        likelihood, point = part.engine.likelihood, maximum.point
+        slopes, below = dense(likelihood.jacobian(point)) @ curved, likelihood.probabilities(point)
+        scale = ratio(1.0 * (below > 1e-14), below) if per_unit else part.totals
+        found |= dict(zip(part.class_keys, scale[:, None] * slopes, strict=True))
+    return found
+
+
+def mar_counterpart(fit: Fit) -> Counterpart:
+    """The MAR model with exactly this fit to the observed table, and its own view of the rest.
+
+    >>> import symcat as sc
+    >>> table = sc.datasets.load("slovenia").select("attendance", "independence")
+    >>> counterpart = mar_counterpart(sc.Model(table, mechanism=sc.BRD(7)).fit())
+    >>> round(counterpart.estimate("theta_11").value, 3)
+    0.892
+    """
+    counterpart = Counterpart(confirmed(fit))
+    for message, category in counterpart._fit._problems():
+        warn(f"In the counterpart: {message}", category)
+    return counterpart
+
+
+class CounterpartFormulas(Typeset):
+    """A model's MAR counterpart as algebra. Made by `counterpart_formulas`.
+
+    z_(r),jk is the model's fitted count of the class whose observed count is n_(r),jk.
+    """
+
+    def __init__(self, model: Model) -> None:
+        assembly = model._assembly
+        spec, grid = assembly.parts[0].spec, assembly.tally.grid
+        if assembly.tally.strata or grid.impossible or spec.layouts[0].is_coarsened:
+            raise ModelError(
+                "Formulas are for one stratum with ordinary missing values. Choose it with "
+                "table.where(...), or use mar_counterpart on a fit."
+            )
+        self._model, self._patterns = model, spec.layouts[0].patterns
+        self._mar = Model(Table.symbolic(*grid.sizes, patterns=self._patterns))
+        names = "JKL" if len(grid.sizes) <= 3 else [f"J_{i + 1}" for i in range(len(grid.sizes))]
+        self._sizes = [sp.Symbol(name) for name in names[: len(grid.sizes)]]
+
+    @property
+    def n_cells(self) -> sp.Expr:
+        """The number of observed classes, in terms of the numbers of levels J, K, ..."""
+        return count_classes(self._sizes, self._patterns)
+
+    @property
+    def n_parameters(self) -> sp.Expr:
+        """The number of the counterpart's parameters, in the same terms."""
+        own = self._mar._assembly
+        cells = own.measurement._count_parameters(self._sizes)
+        return sp.Add(cells, own.mechanism._count_parameters(self._sizes, self._patterns))
+
+    @cached_property
+    def _in_counts(self) -> dict[sp.Symbol, sp.Expr]:
+        formulas = self._mar.closed_form().formulas
+        thetas = [theta for theta in cell_thetas(self._mar.table._tally) if theta.is_Symbol]
+        if not all(theta in formulas for theta in thetas):
+            raise NoClosedFormError(
+                "These patterns are not monotone, so the counterpart has no formula. Use "
+                "mar_counterpart on a fit."
+            )
+        return {theta: formulas[theta] for theta in thetas}
+
+    @property
+    def in_fitted_counts(self) -> dict[sp.Symbol, sp.Expr]:
+        """Each cell probability of the counterpart, in the fitted counts z."""
+        return {theta: _as_fitted(value) for theta, value in self._in_counts.items()}
+
+    @property
+    def in_parameters(self) -> dict[sp.Symbol, sp.Expr]:
+        """The same in the model's own parameters."""
+        at = Substitution(self._model.class_probabilities())
+        return {theta: at(value) for theta, value in self._in_counts.items()}
+
+    def _blocks(self) -> list[Block]:
+        blocks: list[Block] = [
+            Heading(f"MAR counterpart of {self._model._assembly.title}"),
+            Paragraph("It has ", self.n_parameters, " parameters for ", self.n_cells, " classes."),
+        ]
+        part = self._mar._assembly.parts[0]
+        short = Totals(part.spec, part.empty)
+        try:
+            return [
+                *blocks,
+                limited([(x, _as_fitted(short(v))) for x, v in self._in_counts.items()]),
+            ]
+        except NoClosedFormError as error:
+            return [*blocks, Paragraph(str(error))]
+
+
+def _as_fitted(formula: sp.Expr) -> sp.Expr:
+    return formula.xreplace({n: sp.Symbol("z" + n.name[1:]) for n in formula.free_symbols})
+
+
+def counterpart_formulas(model: Model) -> CounterpartFormulas:
+    """The counterpart's size for any patterns, and its cell probabilities for monotone ones.
+
+    >>> import symcat as sc
+    >>> dropout = sc.Model(sc.Table.symbolic(2, 2, patterns="monotone"), mechanism=sc.BRD(4))
+    >>> counterpart_formulas(dropout).n_cells
+    J*K + J
+    """
+    if not isinstance(model, Model):
+        raise ModelError(f"Give a Model, not a {type(model).__name__}; a fit has one as .model.")
+    return CounterpartFormulas(model)

@@ -1,0 +1,142 @@
+"""Local influence (Cook 1986): how a fit responds to a small disturbance of each observed class.
+
+Write l(phi | omega) for the disturbed log-likelihood, H for its Hessian in phi, and Delta for its
+mixed derivatives. The estimate moves at the rate J = -H^-1 Delta, and Cook's curvature of the
+likelihood displacement in the unit direction h is 2 |h' Delta' H^-1 Delta h|.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from symcat.errors import BoundaryWarning, ModelError, warn
+from symcat.fitting.cells import describe
+from symcat.markup import Block, Heading, Paragraph, Tabular, frame_grid
+from symcat.numeric.functions import Array, dense
+from symcat.results.fit import Fit, confirmed
+from symcat.sensitivity.disturbances import Disturbance, disturbance
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LocalInfluence(Tabular):
+    """`c_max` is the greatest curvature in any direction, and `h_max` is that direction."""
+
+    _table: pd.DataFrame
+    _title: str
+    c_max: float
+    note: str
+
+    @property
+    def curvatures(self) -> pd.Series:
+        """C_i: the curvature when one class alone is disturbed."""
+        return self._table["C_i"].copy()
+
+    @property
+    def h_max(self) -> pd.Series:
+        """A unit vector, signed so that its largest entry is positive."""
+        return self._table["h_max"].copy()
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Both of those; for an estimand also `slope`, its first derivative by each disturbance."""
+        return self._table.copy()
+
+    def _blocks(self) -> list[Block]:
+        return [
+            Heading(f"Local influence: {self._title}"),
+            frame_grid(self._table.droplevel("pattern"), 4),
+            *([Paragraph(self.note)] if self.note else []),
+        ]
+
+
+def local_influence(
+    fit: Fit, towards: Any = None, estimand: Any = None, linearised: bool = False
+) -> LocalInfluence:
+    """The curvature of the likelihood displacement, or of an estimand, as classes are disturbed.
+
+    By default class i gains N * omega_i units, a disturbance of its probability. With `towards`,
+    its units follow a larger model whose extra parameters equal omega_i. That is a `BRD`, a
+    `LogLinearMechanism` or its formula, whose extra terms tilt the odds of any mechanism; or your
+    own mechanism or `Model`, which is the fitted one when its extra parameters are zero.
+
+    For an estimand the curvature is twice the second derivative of its refitted value. With
+    `linearised` the estimates move in a straight line, odds on the log scale, as in (7.5) of Sotto
+    (2009); that leaves out a term, and so depends on how the model is parameterised.
+
+    >>> import symcat as sc
+    >>> table = sc.datasets.load("slovenia").select("attendance", "independence")
+    >>> found = local_influence(sc.Model(table, mechanism=sc.BRD(1)).fit(), towards=sc.BRD(4))
+    >>> found.curvatures.idxmax()[:2]
+    ('independence missing', 'no, ?')
+    """
+    spread, disturbed = confirmed(fit)._joint_spread, disturbance(fit, towards)
+    size, notes = len(fit._point), []
+    mixed = disturbed.hessian(fit._point)[:size, size:]
+    flat = spread.flat / np.linalg.norm(spread.flat, axis=0)
+    if np.abs(flat.T @ mixed).max(initial=0) > 1e-5 * np.abs(mixed).max(initial=0):
+        raise ModelError(
+            "The fit is not identified, and this disturbance would send it to the end of a ridge "
+            "however small it was. Restrict the model first; see model.identifiability()."
+        )
+    # The fit's own axes may be those of the expected information; these never are.
+    axes = Fit(fit.model, fit._maxima)._joint_spread.curved
+    rates, columns = axes @ (axes.T @ mixed), {}
+    if estimand is None:
+        bends = mixed.T @ rates
+    else:
+        estimate = fit._estimate(estimand)[0]
+        if np.isnan(estimate.std_error):
+            raise ModelError(f"{describe(estimand)} has no local influence. {estimate.note}")
+        function = fit._assembly.function(estimand)
+        slopes = dense(function.jacobian(fit._point))[0]
+        curvature = function.curvature(fit._point, np.ones(1)) + np.zeros((size, size))
+        if linearised:
+            is_odds = np.concatenate([part.engine.is_odds for part in fit._assembly.parts])
+            is_odds &= fit._point > 0
+            curvature += np.diag(np.divide(slopes, fit._point, 0 * slopes, where=is_odds))
+        bends, columns = rates.T @ curvature @ rates, {"slope": slopes @ rates}
+        if not linearised:
+            bends += _swerve(fit, disturbed, axes @ (axes.T @ slopes), rates)
+    if fit.boundary:
+        notes.append("The parameters on the boundary are held there.")
+        warn(f"{notes[-1]} Compare with global_influence, which frees them.", BoundaryWarning)
+    sizes, directions = np.linalg.eigh(bends + bends.T)
+    h_max = directions[:, np.abs(sizes).argmax()]
+    h_max = h_max * np.sign(h_max[np.abs(h_max).round(9).argmax()])
+    if np.sum(np.abs(sizes) > (1 - 1e-8) * np.abs(sizes).max()) > 1:
+        notes.append("Several directions share the greatest curvature; h_max is one of them.")
+    table = pd.DataFrame(
+        {"C_i": 2 * np.abs(np.diag(bends)), "h_max": h_max, **columns}, disturbed.index
+    )
+    subject = "the likelihood" if estimand is None else describe(estimand)
+    title = f"{subject}, {disturbed.title}"
+    return LocalInfluence(table, title, float(np.abs(sizes).max()), " ".join(notes))
+
+
+def _swerve(fit: Fit, disturbed: Disturbance, direction: Array, rates: Array) -> Array:
+    """What the bending of the estimate's path adds to the estimand's second derivatives.
+
+    Differentiating the score equations twice gives the third derivative of l along the path
+    (twice) and along `direction`, which is the covariance times the estimand's gradient. We take
+    that last derivative of SymPy's Hessian numerically, with a step that stays well inside.
+    """
+    assembly, point, speeds = (
+        fit._assembly,
+        fit._point,
+        [np.abs(direction) / (1 + np.abs(fit._point))],
+    )
+    for part, x, move in zip(
+        assembly.parts, *map(assembly.by_part, (point, direction)), strict=True
+    ):
+        slack = part.engine.constraints.values(x)
+        speeds.append(
+            np.abs(part.engine.constraints.jacobian(x) @ move)[slack > 1e-14] / slack[slack > 1e-14]
+        )
+    step = 1e-4 / max(np.concatenate(speeds).max(), 1e-300)
+    third = disturbed.hessian(point + step * direction) - disturbed.hessian(
+        point - step * direction
+    )
+    path = np.vstack([rates, np.eye(rates.shape[1])])
+    return np.asarray(path.T @ third @ path / (2 * step))

@@ -1,0 +1,120 @@
+"""The extremes of an estimand, and of its confidence limits, over the sensitivity parameters."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from symcat.errors import ModelError
+from symcat.fitting.surface import Pull, Summit, Surface
+from symcat.sensitivity.paths import Axis, Path, Walker
+
+Height = Callable[[Summit], float]
+
+
+class Search:
+    """One parameter at a time is swept over its whole range, until no sweep finds better.
+
+    Unless the user has set limits, only the points that fit as well as the fit itself count.
+    """
+
+    def __init__(self, surface: Surface, axes: Sequence[Axis]) -> None:
+        self.surface, self.axes, self.walker = surface, axes, Walker(surface, axes)
+        self.is_on_ridge = all(axis.limits is None for axis in axes)
+        self.doubts: dict[str, None] = {}
+        self._extremes: list[Summit] = []  # where a confidence limit is likely to be extreme too
+        self._paths: dict[Any, Path] = {}
+        fitted = surface.climb(surface.point, self.walker.held)
+        self.neutral = self.reach(surface.point, [axis.neutral for axis in axes])
+        self.starts = [
+            s for s in (self.neutral, self.is_on_ridge and fitted) if s and self.counts(s)
+        ]
+        if not self.starts:
+            raise ModelError(
+                "No maximum was found with the sensitivity parameters held. Choose others with "
+                "parameters=, or narrower limits=."
+            )
+
+    def reach(self, start: Any, positions: Sequence[float]) -> Summit | None:
+        found = None if self.axes else self.surface.climb(start)
+        for axis, position in zip(self.axes, positions, strict=True):
+            if (found := self.walker.go(axis, start, position)) is None:
+                return None
+            start = found.point
+        return found
+
+    def counts(self, summit: Summit) -> bool:
+        return not self.is_on_ridge or summit.loss <= 10 * self.surface.rounding
+
+    def path(self, axis: Axis, start: Summit) -> Path:
+        key = (axis.index, *(start.point[other.index] for other in self.axes if other != axis))
+        if key not in self._paths:
+            path, settled = self.walker.with_limits(axis, self.walker.sweep(axis, start))
+            if not settled:
+                self.doubts["The estimate was still moving at the far end of a range."] = None
+            path = self._paths[key] = self.walker.bisect(axis, path, self.counts, 14)
+            for pair in pairwise(path.values()):
+                if None in pair and any(s and self.counts(s) and self._is_free(s) for s in pair):
+                    self.doubts["Some fits along the way did not converge."] = None
+        return self._paths[key]
+
+    def _is_free(self, summit: Summit) -> bool:
+        """Whether no edge of the parameter space is close enough to explain a failure next door."""
+        return bool(self.surface.constraints.values(summit.point).min(initial=1) > 1e-3)
+
+    def best(self, height: Height) -> Summit:
+        def score(summit: Summit | None) -> float:
+            is_usable = summit is not None and self.counts(summit) and not np.isnan(height(summit))
+            return height(summit) if summit and is_usable else -np.inf
+
+        best, idle = max([*self.starts, *self._extremes], key=score), 0
+        for axis in [*self.axes] * 4:
+            path = self.path(axis, best)
+            found = self._between_stops(axis, path, score)
+            idle = 1 if score(found) > score(best) + 1e-10 else idle + 1
+            best = max(best, found or best, key=score)
+            if idle >= len(self.axes) or score(best) == np.inf:
+                break
+        return best
+
+    def _between_stops(self, axis: Axis, path: Path, score: Any) -> Summit | None:
+        from scipy.optimize import minimize_scalar
+
+        positions, scores = list(path), [score(summit) for summit in path.values()]
+        # Among equals a limit is preferred, so that the far end of a flat tail is the one reported.
+        top = max(range(len(scores)), key=lambda i: scores[i] + 1e-11 * (i in (0, len(scores) - 1)))
+        seen = [start := path[positions[top]]]
+        is_peak = 0 < top < len(scores) - 1 and np.all(np.isfinite(scores[top - 1 : top + 2]))
+        if start is not None and is_peak and np.ptp(scores[top - 1 : top + 2]) > 1e-9:
+
+            def loss(position: float) -> float:
+                seen.append(self.walker.go(axis, start.point, position))
+                return -max(score(seen[-1]), scores[top] - 1e6)
+
+            minimize_scalar(loss, bounds=positions[top - 1 : top + 2 : 2], method="bounded")
+        return max(seen, key=score)
+
+    def extreme(self, sign: int) -> float:
+        """Sweeps cannot turn the corners of a ridge, so a gentle pull with nothing held follows."""
+        best = self.best(lambda summit: sign * summit.value)
+        if not (self.is_on_ridge and np.isfinite(best.value)):
+            return best.value
+        if best.loss > 1e-3 * self.surface.rounding:  # just past the end of the ridge
+            best = self.surface.climb(best.point) or best
+        ties = [
+            m.point for m in map(self.surface.climb, self.surface.rivals) if m and self.counts(m)
+        ]
+        values = [best.value]
+        for point in (best.point, *ties):
+            for slope in (0.1, 1e-3, 1e-5, 0):
+                pull = Pull(best.value, sign * slope / (1 + abs(best.value)))
+                if (found := self.surface.climb(point, (), pull)) is None:
+                    break
+                point = found.point
+            else:
+                if found and self.counts(found):
+                    values.append(found.value)
+                    self._extremes += filter(None, [self.surface.climb(point, self.walker.held)])
+        pulled = sign * max(sign * value for value in values)
+        return pulled if abs(pulled - best.value) > 1e-9 else best.value

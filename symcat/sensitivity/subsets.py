@@ -1,0 +1,90 @@
+"""Estimates that leave units out: complete cases and available cases."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from symcat.errors import BoundaryWarning, DataError, warn
+from symcat.fitting.cells import cell_function
+from symcat.inference.patterns import numeric_tally
+from symcat.numeric.functions import Array, VectorFunction, dense
+from symcat.results.estimate import Estimate
+from symcat.tables.table import Table
+from symcat.tables.tally import Tally
+
+
+def complete_cases(table: Table, estimand: Any) -> Estimate:
+    """The estimate from the units that gave every variable of the table. It needs MCAR.
+
+    >>> import symcat as sc
+    >>> yes = {"attendance": "yes", "independence": "yes"}
+    >>> round(complete_cases(sc.datasets.load("slovenia"), yes).value, 3)
+    0.928
+    """
+    tally = numeric_tally(table)
+    return _from_units_with(tally, cell_function(tally, estimand), range(len(tally.variables)))
+
+
+def available_cases(table: Table, estimand: Any) -> Estimate:
+    """The estimate from the units that gave every variable that the estimand uses. It needs MCAR.
+
+    >>> import symcat as sc
+    >>> yes = {"attendance": "yes", "independence": "yes"}
+    >>> round(available_cases(sc.datasets.load("slovenia"), yes).value, 3)
+    0.929
+    """
+    tally = numeric_tally(table)
+    function = cell_function(tally, estimand)
+    slopes = generic_slopes(tally, function)
+    positions = np.array(np.unravel_index(tally.grid.cells, tally.grid.sizes))
+    needed = []
+    for axis in range(len(positions)):
+        others = np.delete(positions, axis, axis=0)
+        _, first, line = np.unique(others.T, axis=0, return_index=True, return_inverse=True)
+        if not np.allclose(slopes, slopes[:, first[line.ravel()]], rtol=1e-9, atol=1e-12):
+            needed.append(axis)
+    return _from_units_with(tally, function, needed)
+
+
+def generic_slopes(tally: Tally, function: VectorFunction) -> Array:
+    """The estimand's derivatives by (stratum, cell), at a table with nothing special about it."""
+    shape = len(tally.stratum_labels), len(tally.grid.cells)
+    point = np.random.default_rng(3).dirichlet(np.full(shape[1], 20.0), shape[0])
+    with np.errstate(all="ignore"):
+        return dense(function.jacobian(point.ravel())).reshape(shape)
+
+
+def strata_used(tally: Tally, function: VectorFunction) -> list[int]:
+    return [s for s, slopes in enumerate(generic_slopes(tally, function)) if slopes.any()]
+
+
+def _from_units_with(tally: Tally, function: VectorFunction, axes: Sequence[int]) -> Estimate:
+    grid = tally.grid
+    counts = np.zeros((len(tally.stratum_labels), len(grid.cells)))
+    for stratum in strata_used(tally, function):
+        for (_, cells), count in tally.classes(stratum).items():
+            if len({tuple(grid.position(cell)[axis] for axis in axes) for cell in cells}) == 1:
+                counts[stratum, np.searchsorted(grid.cells, cells)] += count / len(cells)
+        if not counts[stratum].any():
+            where = f" with {tally.stratum_name(stratum)}" if tally.strata else ""
+            raise DataError(f"No unit{where} gave all the answers needed. Fit a model instead.")
+    totals = np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
+    value, error = share_estimate(function, counts / totals, totals[:, 0])
+    if np.isfinite(value) and error > 0:
+        return Estimate(value, error)
+    note = "Empty cells put it on the boundary, where it has no standard error."
+    warn(f"The estimate is {value:g}. {note}", BoundaryWarning)
+    return Estimate(value, np.nan, note)
+
+
+def share_estimate(function: VectorFunction, shares: Array, totals: Array) -> tuple[float, float]:
+    """A function of each stratum's multinomial shares, and its delta-method error."""
+    with np.errstate(all="ignore"):
+        value = function.values(shares.ravel())[0]
+        slopes = np.where(
+            shares > 0, dense(function.jacobian(shares.ravel())).reshape(shares.shape), 0
+        )
+        centred = slopes - (shares * slopes).sum(axis=1, keepdims=True)
+        variance = (shares * centred**2).sum(axis=1) @ (1 / totals)
+    return float(value), float(np.sqrt(variance)) if variance > 1e-30 else 0.0

@@ -1,0 +1,194 @@
+"""The whole sensitivity analysis of one estimand."""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from symcat.errors import SymcatError, SymcatWarning, warn
+from symcat.fitting.cells import describe
+from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
+from symcat.mechanisms.brd import BRD
+from symcat.mechanisms.loglinear import LogLinearMechanism
+from symcat.mechanisms.mar import MAR
+from symcat.model import Model
+from symcat.results.estimate import Range, span
+from symcat.results.fit import Fit
+from symcat.sensitivity.deletion import global_influence
+from symcat.sensitivity.extremes import Bounds, bounds
+from symcat.sensitivity.family import Comparison, named
+from symcat.sensitivity.intervals import ignorance
+from symcat.sensitivity.subsets import available_cases, complete_cases
+from symcat.sensitivity.tipping import TippingPoint, tipping_point
+from symcat.tables.table import Table
+
+_Result = TypeVar("_Result")
+_COLUMNS = ["estimate", "least", "greatest", "lower", "upper", "interval", "flag"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SensitivityReport(Tabular):
+    """Made by `report`. `notes` has every warning, and says what was left out and why."""
+
+    bounds: Bounds
+    comparison: Comparison
+    ignorance: Mapping[str, Range]
+    tipping_point: TippingPoint | None
+    level: float
+    notes: tuple[str, ...]
+    _table: pd.DataFrame
+    _influence: pd.DataFrame
+    _estimand: str
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row per analysis: an `estimate`, or the `least` and `greatest` of a range of them.
+
+        `lower` and `upper` allow for sampling error, in the way that `interval` names.
+        """
+        return self._table.copy()
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """For each mechanism, the one unit whose addition or deletion moves the estimate most."""
+        return self._influence.copy()
+
+    def _blocks(self) -> list[Block]:
+        rows = [
+            [
+                str(name),
+                number(row.estimate, 3) or span(row.least, row.greatest, 3),
+                span(row.lower, row.upper, 3),
+                row.interval,
+                row.flag,
+            ]
+            for name, row in self._table.iterrows()
+        ]
+        header = ["analysis", "estimate", f"{100 * self.level:g}% interval", "by", ""]
+        moves = [
+            [str(name), f"{row.action} ({row.unit})", number(row.change)]
+            for name, row in self._influence.iterrows()
+        ]
+        return [
+            Heading(f"Sensitivity of {self._estimand}"),
+            Grid(header, rows).without_empty_end(),
+            *(self.comparison._blocks() if self.comparison.fits else []),
+            Heading("The most influential single unit"),
+            Grid(["mechanism", "unit", "change"], moves, 2),
+            *(self.tipping_point._blocks() if self.tipping_point else []),
+            *map(Paragraph, self.notes),
+        ]
+
+
+def _usual_mechanisms(table: Table) -> dict[str, Any]:
+    if len(table.variables) == 2:
+        return named([MAR(), *map(BRD, range(1, 13))])
+    indicators = [f"missing(`{name}`)" for name in table.variables]
+    own = [f"{mark}:`{name}`" for mark, name in zip(indicators, table.variables, strict=True)]
+    formula = " + ".join(["*".join(indicators), *own])
+    if table.strata:
+        formula = f"({formula}):" + ":".join(f"`{name}`" for name in table.strata)
+    return {"MAR()": MAR(), "own answer": LogLinearMechanism(formula)}
+
+
+class _Analyst:
+    """Runs each analysis, keeping its warnings and refusals for the report."""
+
+    def __init__(self, estimand: Any, level: float) -> None:
+        self.estimand, self.level = estimand, level
+        self.notes: list[str] = []
+        self.categories: dict[Any, list[str]] = {}
+        self.rows: dict[str, list[Any]] = {}
+        self.fits: dict[str, Fit] = {}
+        self.ranges: dict[str, Range] = {}
+        self.moves: dict[str, tuple[str, str, float]] = {}
+
+    def attempt(self, name: str, work: Callable[..., _Result], *given: Any) -> _Result | None:
+        result = None
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", SymcatWarning)
+            try:
+                result = work(*given)
+            except SymcatError as error:
+                warn(f"Left out. {error}", SymcatWarning)
+        for warning in caught:
+            self.notes.append(f"{name}: {warning.message}")
+            self.categories.setdefault(warning.category, []).append(name)
+        return result
+
+    def add_range(self, name: str, found: Range, interval: str) -> None:
+        self.rows[name] = [np.nan, found.lower, found.upper, *found.uncertainty, interval, ""]
+
+    def add_subset(self, name: str, estimator: Any, table: Table) -> None:
+        found = estimator(table, self.estimand)
+        self.rows[name] = [found.value, np.nan, np.nan, *found.conf_int(self.level), "Wald", ""]
+
+    def add_mechanism(self, name: str, table: Table, mechanism: Any) -> None:
+        fit = Model(table, mechanism=mechanism)._fit("auto")
+        estimate = fit._estimate(self.estimand)[0]
+        if "not identified" in estimate.note:
+            self.ranges[name] = found = ignorance(fit, self.estimand, level=self.level)
+            self.add_range(name, found, "union of Wald")
+            if np.isnan(found.uncertainty).any():
+                self.rows[name][3:6] = *fit.profile_interval(self.estimand, self.level), "profile"
+            return
+        limits = fit.profile_interval(self.estimand, self.level)
+        flag = "boundary" if fit.boundary else ""
+        self.fits[name], self.rows[name] = (
+            fit,
+            [estimate.value, np.nan, np.nan, *limits, "profile", flag],
+        )
+        if not fit._assembly.ignores_mechanism:
+            changes = (
+                global_influence(fit, self.estimand).table.xs("change", axis=1, level=1).stack()
+            )
+            *where, _, unit, action = key = changes.abs().round(12).idxmax()
+            self.moves[name] = action, ", ".join(map(str, [*where, unit])), changes[key]
+
+
+def report(
+    table: Table,
+    estimand: Any,
+    threshold: float | None = None,
+    mechanisms: Mapping[str, Any] | Iterable[Any] | None = None,
+    level: float = 0.95,
+) -> SensitivityReport:
+    """Bounds, simple estimates, and the estimand under many mechanisms, with what drives it.
+
+    A mechanism that identifies the estimand gives a profile interval, its MAR counterpart and its
+    most influential unit; one that does not gives intervals of ignorance and uncertainty. For two
+    variables the default is MAR and BRD1 to BRD12. Otherwise it is MAR, and each variable's
+    missingness depending on its own answer. A `threshold` adds the tipping point from MAR.
+
+    >>> import symcat as sc
+    >>> table = sc.datasets.load("slovenia").select("attendance", "independence")
+    >>> report(table, "theta_11", mechanisms=[sc.MAR(), sc.BRD(9)]).table.index.tolist()
+    ['bounds', 'complete cases', 'available cases', 'MAR()', 'BRD(9)']
+    """
+    limits, analyst = bounds(table, estimand, level), _Analyst(estimand, level)
+    analyst.add_range("bounds", limits, "Wald at each end")
+    for name, estimator in (
+        ("complete cases", complete_cases),
+        ("available cases", available_cases),
+    ):
+        analyst.attempt(name, analyst.add_subset, name, estimator, table)
+    given = _usual_mechanisms(table) if mechanisms is None else named(mechanisms)
+    for name in tqdm(given, desc="Mechanisms", unit="model", delay=2, leave=False):
+        analyst.attempt(name, analyst.add_mechanism, name, table, given[name])
+    tipping = None
+    if threshold is not None:
+        arguments = (table, estimand, threshold, None, None, None, level)
+        tipping = analyst.attempt("tipping point", tipping_point, *arguments)
+    for category, names in analyst.categories.items():
+        warn(f"See the report's notes on: {', '.join(dict.fromkeys(names))}.", category)
+    return SensitivityReport(
+        *(limits, Comparison(analyst.fits, estimand, level), analyst.ranges, tipping, level),
+        tuple(analyst.notes),
+        pd.DataFrame.from_dict(analyst.rows, "index", columns=_COLUMNS).rename_axis("analysis"),
+        pd.DataFrame.from_dict(analyst.moves, "index", columns=["action", "unit", "change"]),
+        describe(estimand),
+    )
