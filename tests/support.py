@@ -5,6 +5,7 @@ import subprocess
 import sys
 import warnings
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -149,3 +150,19 @@ def local_log_odds_ratios(model):
         for j in range(len(rows) - 1)
         for k in range(len(columns) - 1)
     ]
+
+
+# The figures of Sotto (2009), each with a value recomputed independently of symcat.
+SOTTO = json.loads((ROOT / "tests/data/sotto.json").read_text())
+SLOVENIA = sc.datasets.load("slovenia").select("attendance", "independence")
+YES = {"attendance": "yes", "independence": "yes"}
+
+
+def recomputed(name, tolerance=1e-5):
+    return pytest.approx(np.array(SOTTO[name]["recomputed"]), abs=tolerance)
+
+
+@cache
+def slovenian_brd(number):
+    with flags_allowed():
+        return sc.Model(SLOVENIA, mechanism=sc.BRD(number)).fit()

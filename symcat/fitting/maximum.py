@@ -7,12 +7,13 @@ import numpy as np
 
 from symcat.errors import NoClosedFormError
 from symcat.fitting.parts import Part
+from symcat.numeric.charts import Chart
 from symcat.numeric.em import run_em
 from symcat.numeric.functions import Array, ratio, weighted_log
 from symcat.numeric.likelihood import expected_information, outer_information, per_unit
 from symcat.numeric.newton import maximise
 from symcat.numeric.optimality import Geometry, Objective, examine
-from symcat.numeric.starts import scattered
+from symcat.numeric.starts import inside, scattered
 from symcat.symbolic.evaluating import evaluate
 
 METHODS = ("auto", "closed_form", "newton", "scoring", "em")
@@ -154,8 +155,29 @@ def _climb(
     # A heavy barrier would draw every start into the same basin.
     barrier = 1e-5 if scouting else 1e-3
     objective = _objective(part, method)
-    ascent = maximise(objective, engine.constraints, start, max_iterations or 3000, barrier)
-    return Maximum(part, method, ascent.point, ascent.path)
+    limit = max_iterations or (300 if engine.is_odds.any() else 3000)
+    ascent = maximise(objective, engine.constraints, start, limit, barrier)
+    found = Maximum(part, method, ascent.point, ascent.path)
+    if max_iterations or not engine.is_odds.any() or found.geometry.is_maximum:
+        return found
+    return _in_logs(found, objective)
+
+
+def _in_logs(found: Maximum, objective: Objective) -> Maximum:
+    """Go on with the odds on the log scale, where those that run off together go straight."""
+    engine, point = found.part.engine, found.point
+    is_log = engine.is_odds & (point > 0)
+    chart = Chart(point * ~is_log, np.arange(len(point)), np.where(is_log, point, 1), is_log)
+    with np.errstate(all="ignore"):
+        constraints = chart.constraints(engine.constraints, 0 * point)
+        if (start := inside(constraints, 0 * point)) is None:
+            return found
+        steps = maximise(chart.objective(objective), constraints, start, 300, 1e-5).path
+        path = np.array([*found.path, *map(chart.point, steps)])
+    ends = (
+        replace(found, point=path[n], path=path[: n + 1]) for n in range(len(found.path), len(path))
+    )
+    return next((end for end in ends if end.geometry.is_maximum), found)
 
 
 def _has_moving_block(part: Part) -> bool:

@@ -5,13 +5,12 @@ that has its own value of the estimand. So we tie the estimand to a target by a 
 the target until the log-likelihood has fallen far enough. No equality constraint is ever solved.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from symcat.errors import ModelError
 from symcat.fitting.surface import Pull, Summit, Surface
 
+_SLACKEST, _TIGHTEST = 30.0, 3e5  # twice the penalty for being one step from the target
 _FARTHEST = 1e8  # an estimand that goes this many first steps without resistance is unbounded
 
 
@@ -29,7 +28,8 @@ def profile_limits(surface: Surface, drop: float) -> tuple[float, float]:
         )
     top = surface.climb(surface.point)
     step = top.std_error if top is not None and top.std_error > 0 else np.inf
-    step = min(step, 0.05 * max(abs(value), 0.2)) if not step < 1 + abs(value) else step
+    if not step < 1 + abs(value):  # on the boundary one unit of data is the natural scale
+        step = 1 / surface.units if value == 0 else 0.05 * abs(value)
     return _limit(surface, drop, -step), _limit(surface, drop, step)
 
 
@@ -38,13 +38,13 @@ def _limit(surface: Surface, drop: float, step: float) -> float:
     start = Summit(surface.point, 0.0, value, np.nan, False)
     for _ in range(5):
         try:
-            end, stiffness = _walk(surface, drop, start, step)
+            end = _walk(surface, drop, start, step)
         except _Lost:
             return np.nan
         if end is None:
             return float(np.copysign(np.inf, step))
         # Another maximum may be higher here, or still high enough further out.
-        pulls = (Pull(end.value + step / 2, 0, stiffness), None)
+        pulls = (Pull(end.value + step / 2, 0, _SLACKEST / step**2), None)
         others = (surface.climb(x, (), pull) for x in surface.other_starts for pull in pulls)
         high = [found for found in others if found is not None and found.loss < drop]
         start = max([end, *high], key=lambda found: found.value / step)
@@ -53,40 +53,33 @@ def _limit(surface: Surface, drop: float, step: float) -> float:
     return np.nan
 
 
-def _walk(surface: Surface, drop: float, near: Summit, step: float) -> tuple[Summit | None, float]:
+def _walk(surface: Surface, drop: float, near: Summit, step: float) -> Summit | None:
     """Follow one ridge outwards to its limit, or to None if it has none."""
     from scipy.optimize import brentq
 
-    first, stiffness = step, 0.0
+    first, tension = step, _SLACKEST
 
     def at(centre: float) -> Summit:
-        pull = Pull(centre, 0, stiffness)
+        pull = Pull(centre, 0, tension / step**2)
         for start in (near.point, *surface.other_starts[-2:]):
             if (found := surface.climb(start, (), pull)) is not None:
                 return found
         raise _Lost
 
-    while abs(step) < _FARTHEST * abs(first):
-        stiffness = 30 / step**2
+    for _ in range(200):
         far = at(near.value + step)
         if far.loss >= drop:
-            target = brentq(
-                lambda centre: at(centre).loss - drop,
-                _anchor(near, step, lambda centre: at(centre).loss < drop),
-                near.value + step,
-                xtol=1e-9 * abs(step),
-            )
-            return at(target), stiffness
-        moved = (far.value - near.value) / step
-        if moved < 1e-9:  # the edge of the parameter space stops it
-            return near, stiffness
-        near, step = far, step * (2 if moved > 0.5 else 1)
-    return None, stiffness
-
-
-def _anchor(near: Summit, step: float, is_high_enough: Callable[[float], bool]) -> float:
-    """A target that leaves the log-likelihood above the limit."""
-    for back in (0, 1):
-        if is_high_enough(centre := near.value - back * step):
-            return centre
+            if at(near.value).loss >= drop:
+                raise _Lost
+            ends = near.value, near.value + step
+            return at(brentq(lambda x: at(x).loss - drop, *ends, xtol=1e-10 * abs(step)))
+        moved, near = (far.value - near.value) / step, far
+        if moved > 0.5:
+            step *= 2
+            if abs(step) > _FARTHEST * abs(first):
+                return None
+        elif tension < _TIGHTEST:
+            tension *= 100
+        elif moved < 1e-7:  # no pull moves it, so this is the edge of the parameter space
+            return near
     raise _Lost

@@ -49,6 +49,7 @@ def influence(
     labels = bars.index.droplevel("pattern").to_frame().astype(str).to_numpy()
     ax.set_yticks(range(len(bars)), [" | ".join(label) for label in labels], **style.literal())
     ax.set(ylim=(len(bars) - 0.4, -0.6), xlabel=_AXES[measure], ylabel="observed class")
+    ax.locator_params(axis="x", nbins=5)
     ax.axvline(0, color=style.GREY, linewidth=0.8)
     if not is_local:
         ax.legend(frameon=False, fontsize=9, loc="upper right")

@@ -47,7 +47,10 @@ def estimates(
         level, label = results.level, results._estimand if label == "estimate" else label
         table = results.table
         ends = table[["least", "greatest"]].apply(lambda column: column.fillna(table.estimate))
-        rows = {n: _Row(*ends.loc[n], (row.lower, row.upper)) for n, row in table.iterrows()}
+        rows = {
+            n: _Row(ends.least[n], ends.greatest[n], (row.lower, row.upper))
+            for n, row in table.iterrows()
+        }
     elif not results or (expression is None and any(isinstance(r, Fit) for r in results.values())):
         raise ModelError("Give a dict of results, and with fits the expression to estimate.")
     else:

@@ -61,8 +61,9 @@ def sensitivity(result: Ignorance | TippingPoint, parameter: Any = None, ax: Any
             )
             ax.plot(end, found.value, marker, color=style.BLUE)
             text = f"limit {found.value:.3f}"
+            offset = (0, 7 if found.value > np.median(estimates) else -14)
             ax.annotate(
-                text, (end, found.value), (0, 7), textcoords="offset points", ha=side, fontsize=9
+                text, (end, found.value), offset, textcoords="offset points", ha=side, fontsize=9
             )
     if isinstance(result, TippingPoint):
         ax.axhline(result.threshold, color=style.VERMILION, linestyle="--", label="threshold")

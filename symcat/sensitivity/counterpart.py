@@ -35,7 +35,12 @@ class Counterpart(Tabular):
 
     def __init__(self, original: Fit) -> None:
         self._original, assembly = original, original._assembly
-        self._fitted = {key: n for key, n in expected_counts(original).items() if n > 1e-10}
+        least = 1e-7 * original.model.table.n  # less is the remnant of an odds that is infinite
+        self._fitted = {
+            (stratum, entry): count
+            for (stratum, entry), count in expected_counts(original).items()
+            if count > least or entry in assembly.observed[stratum]
+        }
         classes = [
             [c for s, c in self._fitted if s == own] for own in range(len(assembly.observed))
         ]

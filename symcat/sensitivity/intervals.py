@@ -162,8 +162,8 @@ def ignorance(
     >>> import symcat as sc
     >>> table = sc.datasets.load("slovenia").select("attendance", "independence")
     >>> found = ignorance(sc.Model(table, mechanism=sc.BRD(10)), "theta_11")
-    >>> found.parameters, round(found.lower, 4), round(found.upper, 4)
-    (('beta_.2',), 0.7625, 0.8938)
+    >>> found.parameters, round(found.lower, 5), round(found.upper, 5)
+    (('beta_.2',), 0.7625, 0.89375)
     """
     fit, reach = (
         confirmed(model._fit("auto") if isinstance(model, Model) else model),

@@ -176,5 +176,6 @@ def _is_same(first: Summit, second: Summit) -> bool:
 
 
 def _is_diverging(first: Summit, second: Summit, third: Summit) -> bool:
-    """Whether equal steps move the estimand at least as far each time."""
-    return (third.value - second.value) / (second.value - first.value or np.inf) > 0.999
+    """Whether the estimand is large, and equal steps move it at least as far each time."""
+    growth = (third.value - second.value) / (second.value - first.value or np.inf)
+    return abs(third.value) > 10 and growth > 0.999

@@ -8,6 +8,7 @@ import numpy as np
 
 from symcat.errors import ModelError
 from symcat.fitting.surface import Pull, Summit, Surface
+from symcat.numeric.functions import Array
 from symcat.sensitivity.paths import Axis, Path, Walker
 
 Height = Callable[[Summit], float]
@@ -36,7 +37,7 @@ class Search:
                 "parameters=, or narrower limits=."
             )
 
-    def reach(self, start: Any, positions: Sequence[float]) -> Summit | None:
+    def reach(self, start: Array, positions: Sequence[float]) -> Summit | None:
         found = None if self.axes else self.surface.climb(start)
         for axis, position in zip(self.axes, positions, strict=True):
             if (found := self.walker.go(axis, start, position)) is None:
@@ -102,19 +103,27 @@ class Search:
             return best.value
         if best.loss > 1e-3 * self.surface.rounding:  # just past the end of the ridge
             best = self.surface.climb(best.point) or best
-        ties = [
-            m.point for m in map(self.surface.climb, self.surface.rivals) if m and self.counts(m)
+        surface, gentle = self.surface, (0.1, 1e-3, 1e-5)
+        attempts: list[tuple[Array, Sequence[float]]] = [
+            (point, gentle) for point in (best.point, *surface.rivals)
         ]
-        values = [best.value]
-        for point in (best.point, *ties):
-            for slope in (0.1, 1e-3, 1e-5, 0):
-                pull = Pull(best.value, sign * slope / (1 + abs(best.value)))
-                if (found := self.surface.climb(point, (), pull)) is None:
-                    break
-                point = found.point
-            else:
-                if found and self.counts(found):
-                    values.append(found.value)
-                    self._extremes += filter(None, [self.surface.climb(point, self.walker.held)])
-        pulled = sign * max(sign * value for value in values)
-        return pulled if abs(pulled - best.value) > 1e-9 else best.value
+        if not all(np.all(m.part.counts[~np.array(m.part.empty)]) for m in surface.maxima):
+            # With empty classes there may be other ridges, at infinity. A hard pull finds them.
+            hard = (*(surface.units * 10.0**-power for power in range(3)), 1, *gentle)
+            attempts += [(point, hard) for point in (surface.centre, surface.point)]
+        ends = (self._pulled(point, sign, slopes, best.value) for point, slopes in attempts)
+        found = [end for end in ends if end is not None and self.counts(end)]
+        self._extremes += filter(
+            None, (surface.climb(end.point, self.walker.held) for end in found)
+        )
+        further = [end.value for end in found if sign * (end.value - best.value) > 1e-9]
+        return max(further, key=lambda value: sign * value, default=best.value)
+
+    def _pulled(
+        self, point: Array, sign: int, slopes: Sequence[float], size: float
+    ) -> Summit | None:
+        """Where the estimand comes to rest as a pull on it fades to nothing."""
+        for slope in slopes:
+            found = self.surface.climb(point, (), Pull(size, sign * slope / (1 + abs(size))))
+            point = point if found is None else found.point
+        return self.surface.climb(point)

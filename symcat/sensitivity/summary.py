@@ -136,6 +136,8 @@ class _Analyst:
             if np.isnan(found.uncertainty).any():
                 self.rows[name][3:6] = *fit.profile_interval(self.estimand, self.level), "profile"
             return
+        for message, category in fit._problems():
+            warn(message, category)
         limits = fit.profile_interval(self.estimand, self.level)
         flag = "boundary" if fit.boundary else ""
         self.fits[name], self.rows[name] = (

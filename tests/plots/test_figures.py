@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from matplotlib.text import Text
-from support import AWKWARD_LABELS, ZHOU, zhou
+from support import AWKWARD_LABELS, SLOVENIA, YES, ZHOU, slovenian_brd, zhou
 
 import symcat as sc
 
@@ -125,3 +125,42 @@ def test_an_explorer_follows_its_slider_and_has_a_static_figure(make, value, sen
     assert explorer.figure(0).axes
     monkeypatch.setitem(sys.modules, "ipywidgets", None)
     assert set(make()._repr_mimebundle_()) == {"image/png", "text/plain"}
+
+
+def test_sensitivity_draws_the_curve_its_limits_and_the_tipping_points():
+    found = sc.sensitivity.ignorance(slovenian_brd(10), YES)
+    ax = sc.plots.sensitivity(found, ax=axes())
+    value, estimate = drawn(ax, "estimate")[5]
+    assert estimate == pytest.approx(found.at(value).value)
+    assert {text.get_text() for text in ax.texts} == {"limit 0.894", "limit 0.762"}
+    tipping = sc.sensitivity.tipping_point(SLOVENIA, YES, 0.8)
+    marked = drawn(sc.plots.sensitivity(tipping, ax=axes()), "estimate tips, 0.139")
+    assert marked.tolist() == [[tipping.for_estimate, 0.8]]
+    with pytest.raises(sc.ModelError, match=r"beta_\.2"):
+        sc.plots.sensitivity(found, "gamma")
+
+
+def test_the_sensitivity_explorer_follows_its_slider_to_infinity():
+    explorer = sc.plots.explore_sensitivity(sc.sensitivity.ignorance(slovenian_brd(10), YES))
+    slider, sentence, _ = explorer.widget.children
+    assert "= 1 the estimate is 0.867" in sentence.value
+    slider.value = slider.max
+    assert "= inf the estimate is 0.762" in sentence.value
+    assert f"{0.7625 * 2074:.1f}" in explorer.figure(slider.max).axes[1].texts[0].get_text()
+
+
+def test_influence_draws_a_bar_for_each_class_and_marks_the_infinite():
+    local = sc.sensitivity.local_influence(slovenian_brd(1), sc.BRD(4))
+    bars = sc.plots.influence(local, "h_max", axes()).patches
+    assert [bar.get_width() for bar in bars] == local.h_max.tolist()
+    with pytest.warns(sc.BoundaryWarning):
+        ax = sc.plots.influence(sc.sensitivity.global_influence(slovenian_brd(7)), ax=axes())
+    assert (len(ax.patches), [text.get_text() for text in ax.texts]) == (18, [" infinite"] * 2)
+
+
+def test_estimates_draws_a_whole_report():
+    report = sc.sensitivity.report(SLOVENIA, YES, mechanisms=[sc.MAR(), sc.BRD(11)])
+    ax = sc.plots.estimates(report, ax=axes())
+    texts = [text.get_text() for text in ax.texts]
+    assert texts == ["0.694 to 0.905", "0.929", "0.929", "0.892", "0.767 to 0.884"]
+    assert ax.lines[-2].get_xdata().tolist() == list(report.ignorance["BRD(11)"].uncertainty)

@@ -26,6 +26,7 @@ MODELS = [
     sc.Model(SQUARE, log_linear, sc.MCAR()),
     sc.Model(SQUARE, sc.LogLinear("Z1*Z2"), sc.BCMAR("common")),
     sc.Model(SQUARE, sc.Linear("marginal homogeneity")),
+    sc.Model(SQUARE, mechanism=sc.BRD(7)),
     margins(MONOTONE, mechanism=logistic_censoring),
 ]
 
