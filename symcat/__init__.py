@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from symcat import datasets, inference, sensitivity
+from symcat import bayes, datasets, inference, sensitivity
 from symcat.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -53,6 +53,7 @@ __all__ = [
     "SymcatWarning",
     "Table",
     "TooLargeError",
+    "bayes",
     "course",
     "datasets",
     "inference",

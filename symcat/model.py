@@ -302,7 +302,9 @@ def _family(given: Any, role: str, base: type, wrapper: Callable[[UserFunction],
     if isinstance(given, base):
         return given
     if isinstance(given, type) and issubclass(given, base):
-        raise ModelError(f"Write {role}={given.__name__}(), with the parentheses.")
+        raise ModelError(
+            f"Write {role}={given.__name__}(), with the parentheses and any arguments."
+        )
     if isinstance(given, type) or not callable(given):
         example = "Saturated()" if role == "measurement" else "MAR()"
         raise ModelError(

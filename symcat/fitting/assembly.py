@@ -9,7 +9,7 @@ import pandas as pd
 import sympy as sp
 
 from symcat.errors import ModelError, listing
-from symcat.fitting.cells import cell_thetas, event_cells
+from symcat.fitting.cells import cell_index, cell_thetas, event_cells
 from symcat.fitting.maximum import find_maximum
 from symcat.fitting.parts import count_all_classes, count_mechanism_parameters, split
 from symcat.measurement.base import Measurement
@@ -17,7 +17,7 @@ from symcat.measurement.saturated import Saturated
 from symcat.mechanisms.base import IgnorableMechanism, Mechanism
 from symcat.numeric.functions import Array, VectorFunction, weighted_log
 from symcat.symbolic.functions import vector_function
-from symcat.tables.tally import Tally, Variable
+from symcat.tables.tally import Tally
 
 
 class Assembly:
@@ -127,29 +127,7 @@ class Assembly:
     @cached_property
     def cell_index(self) -> pd.Index:
         """Every cell of every stratum, the structural zeros included."""
-        return self.index_of(self.tally.variables)
-
-    def index_of(self, variables: Sequence[Variable]) -> pd.Index:
-        """The strata crossed with the levels of some variables."""
-        tally = self.tally
-        cells = pd.MultiIndex.from_product([variable.levels for variable in variables])
-        names = [*tally.strata, *(variable.name for variable in variables)]
-        rows = [(*stratum, *cell) for stratum in tally.stratum_labels for cell in cells]
-        if len(names) == 1:
-            return pd.Index([row[0] for row in rows], name=names[0])
-        # Levels are listed in the table's order, so that the index counts as sorted.
-        columns = [pd.Index(column, dtype=object) for column in zip(*rows, strict=True)]
-        coded = [column.factorize() for column in columns]
-        levels = [values.infer_objects() for _, values in coded]
-        return pd.MultiIndex(levels, [codes for codes, _ in coded], names=names)
-
-    def on_cells(self, values: Array) -> Array:
-        """Values for the possible cells, with zeros put in for the structural ones."""
-        grid = self.tally.grid
-        possible = np.tile(np.isin(range(np.prod(grid.sizes)), grid.cells), len(self.observed))
-        full = np.zeros((len(possible), *values.shape[1:]))
-        full[possible] = values
-        return full
+        return cell_index(self.tally)
 
     def ignorable_logliks(self, point: Array) -> list[float]:
         """The measurement factor of each stratum."""

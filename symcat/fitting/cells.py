@@ -1,9 +1,10 @@
-"""Estimands as functions of the cell probabilities alone, which mean the same in every model."""
+"""The cells of a table, and estimands in their probabilities, which mean the same in any model."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import sympy as sp
 
 from symcat.errors import DataError, ModelError, listing
@@ -11,7 +12,7 @@ from symcat.measurement.saturated import Saturated
 from symcat.numeric.functions import Array, VectorFunction
 from symcat.symbolic.functions import vector_function
 from symcat.tables.reshape import matching_strata
-from symcat.tables.tally import Tally
+from symcat.tables.tally import Tally, Variable
 
 
 def cell_thetas(tally: Tally) -> tuple[sp.Expr, ...]:
@@ -32,25 +33,50 @@ def event_cells(tally: Tally, levels: Mapping[str, Hashable]) -> Array:
     return strata[0] * len(tally.grid.cells) + within
 
 
-def in_cells(tally: Tally, estimand: Any) -> sp.Expr:
+def in_cells(tally: Tally, estimand: Any, others: Sequence[sp.Symbol] = ()) -> sp.Expr:
     """A dict of levels, a cell's name or an expression, in the symbols of `cell_thetas`."""
     thetas = cell_thetas(tally)
     if isinstance(estimand, Mapping):
         return sp.Add(*(thetas[cell] for cell in event_cells(tally, estimand)))
     estimand = sp.Symbol(estimand) if isinstance(estimand, str) else estimand
-    known = {str(theta): theta for theta in thetas}
+    known = {str(symbol): symbol for symbol in (*thetas, *others)}
     if not isinstance(estimand, sp.Expr) or not set(map(str, estimand.free_symbols)) <= set(known):
         raise ModelError(
             "Give a dict of levels, or a SymPy expression in the cell probabilities "
-            f"{listing(known)}, such as Model(table).probability(...) returns; got {estimand!r}."
+            f"{listing(known)}, such as Model(table).probability(...) returns. Text is a name, "
+            f"never a formula. Got {estimand!r}."
         )
     return estimand.xreplace({symbol: known[symbol.name] for symbol in estimand.free_symbols})
 
 
-def cell_function(tally: Tally, estimand: Any) -> VectorFunction:
+def cell_function(tally: Tally, estimand: Any, others: Sequence[sp.Symbol] = ()) -> VectorFunction:
     """The estimand as a function of every cell's probability, the last of a stratum included."""
     cells = [theta if theta.is_Symbol else sp.Dummy() for theta in cell_thetas(tally)]
-    return vector_function([in_cells(tally, estimand)], cells)
+    return vector_function([in_cells(tally, estimand, others)], [*cells, *others])
+
+
+def cell_index(tally: Tally, variables: Sequence[Variable] | None = None) -> pd.Index:
+    """The strata crossed with the levels of some variables; by default, with every cell."""
+    variables = variables or tally.variables
+    cells = pd.MultiIndex.from_product([variable.levels for variable in variables])
+    names = [*tally.strata, *(variable.name for variable in variables)]
+    rows = [(*stratum, *cell) for stratum in tally.stratum_labels for cell in cells]
+    if len(names) == 1:
+        return pd.Index([row[0] for row in rows], name=names[0])
+    # Levels are listed in the table's order, so that the index counts as sorted.
+    columns = [pd.Index(column, dtype=object) for column in zip(*rows, strict=True)]
+    coded = [column.factorize() for column in columns]
+    levels = [values.infer_objects() for _, values in coded]
+    return pd.MultiIndex(levels, [codes for codes, _ in coded], names=names)
+
+
+def on_cells(tally: Tally, values: Array) -> Array:
+    """Values for the possible cells, with zeros put in for the structural ones."""
+    grid = tally.grid
+    possible = np.tile(np.isin(range(np.prod(grid.sizes)), grid.cells), len(tally.stratum_labels))
+    full = np.zeros((len(possible), *values.shape[1:]))
+    full[possible] = values
+    return full
 
 
 def describe(estimand: Any) -> str:

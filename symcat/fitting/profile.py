@@ -27,9 +27,9 @@ def profile_limits(surface: Surface, drop: float) -> tuple[float, float]:
             "as an odds and not its logarithm, and transform the limits."
         )
     top = surface.climb(surface.point)
-    step = top.std_error if top is not None and top.std_error > 0 else np.inf
-    if not step < 1 + abs(value):  # on the boundary one unit of data is the natural scale
-        step = 1 / surface.units if value == 0 else 0.05 * abs(value)
+    step = np.nan if top is None else top.std_error
+    if not 1e-3 / surface.units < step < 1 + abs(value):  # no usable error: start from one unit
+        step = max(1 / surface.units, 0.05 * abs(value))
     return _limit(surface, drop, -step), _limit(surface, drop, step)
 
 

@@ -63,6 +63,11 @@ class Surface:
         self._height = sum(maximum.loglik for maximum in self.maxima)
         self.rounding = sum(maximum.rounding for maximum in self.maxima)
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether a pattern that occurs has an empty class."""
+        return not all(np.all(part.counts[~np.array(part.empty)]) for part in self._parts)
+
     @cached_property
     def rivals(self) -> list[Array]:
         """Some of the other maxima that the fit's search found."""

@@ -7,6 +7,7 @@ import pandas as pd
 import scipy.linalg
 
 from symcat.errors import BoundaryWarning, ModelError, warn
+from symcat.fitting.cells import on_cells
 from symcat.inference.patterns import Zeros, by_pattern, zero_note
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
 from symcat.mechanisms.mcar import MCAR
@@ -56,7 +57,9 @@ class LeastSquaresFit(Tabular):
 
     def _by_cell(self, values: list[Array], name: str) -> pd.Series:
         assembly = self._model._assembly
-        return pd.Series(assembly.on_cells(np.concatenate(values)), assembly.cell_index, name=name)
+        return pd.Series(
+            on_cells(assembly.tally, np.concatenate(values)), assembly.cell_index, name=name
+        )
 
     @property
     def probabilities(self) -> pd.Series:

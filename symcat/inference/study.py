@@ -19,7 +19,7 @@ from symcat.results.fit import Fit
 from symcat.tables.table import Table
 
 Estimator = Callable[[Table], Estimate]
-Outcome = tuple[float, float, str]  # estimate, standard error, and why there is none
+Outcome = tuple[float, float, str, float, float]  # estimate, error, why there is none, and limits
 _CHUNK = 25
 _MEASURES = {"bias": "bias", "sd": "SD", "mse": "MSE", "mean_se": "mean SE", "coverage": "coverage"}
 
@@ -54,13 +54,13 @@ class Study(Tabular):
         for name, truth in self._truth.items():
             kept = replicates[name].dropna()
             errors, size = kept["estimate"] - truth, len(kept)
+            limits = pd.DataFrame([row[3:] for row in self._outcomes[name]]).loc[kept.index]
             terms = {
                 "bias": errors,
                 "sd": (errors - errors.mean()) ** 2 * size / max(size - 1, 1),
                 "mse": errors**2,
                 "mean_se": kept["std_error"],
-                "coverage": (errors.abs() <= normal_quantile(self._level) * kept["std_error"])
-                * 1.0,
+                "coverage": ((limits[0] <= truth) & (truth <= limits[1])) * 1.0,
             }
             row = {}
             for measure, values in terms.items():
@@ -85,7 +85,7 @@ class Study(Tabular):
             Heading(f"Monte Carlo study of {size} simulated tables"),
             Grid(["", *_MEASURES.values(), "failed"], rows),
             Paragraph(
-                f"Monte Carlo errors are in brackets. Coverage is of {100 * self._level:g}% Wald "
+                f"Monte Carlo errors are in brackets. Coverage is of {100 * self._level:g}% "
                 "intervals. Failed replicates are left out."
             ),
         ]
@@ -121,7 +121,8 @@ def monte_carlo(
     normal_quantile(level)
     sampler, seeds = Sampler.of(source, n, params), np.random.SeedSequence(seed).spawn(replicates)
     jobs = (
-        delayed(_run)(sampler, named, seeds[i : i + _CHUNK]) for i in range(0, replicates, _CHUNK)
+        delayed(_run)(sampler, named, seeds[i : i + _CHUNK], level)
+        for i in range(0, replicates, _CHUNK)
     )
     rows: list[list[Outcome]] = []
     with tqdm(total=replicates, desc="Monte Carlo", unit="table", delay=2, leave=False) as bar:
@@ -141,24 +142,31 @@ def monte_carlo(
 
 
 def _run(
-    sampler: Sampler, estimators: Mapping[str, Estimator], seeds: Sequence[Any]
+    sampler: Sampler, estimators: Mapping[str, Estimator], seeds: Sequence[Any], level: float
 ) -> list[list[Outcome]]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SymcatWarning)  # what matters in them shows as a failure
         return [
-            [_apply(f, table) for f in estimators.values()] for table in map(sampler.draw, seeds)
+            [_apply(f, table, level) for f in estimators.values()]
+            for table in map(sampler.draw, seeds)
         ]
 
 
-def _apply(estimator: Estimator, table: Table) -> Outcome:
+def _apply(estimator: Estimator, table: Table, level: float) -> Outcome:
     try:
         found = estimator(table)
     except SymcatError as error:
-        return np.nan, np.nan, str(error)
+        return np.nan, np.nan, str(error), np.nan, np.nan
     if not isinstance(found, Estimate):
         raise ModelError(
             f"An estimator must return the result of fit.estimate(...); got {found!r}."
         )
     if not np.isfinite(found.value + found.std_error):
-        return np.nan, np.nan, found.note or "The estimate or its error is not finite."
-    return found.value, found.std_error, ""
+        return (
+            np.nan,
+            np.nan,
+            found.note or "The estimate or its error is not finite.",
+            np.nan,
+            np.nan,
+        )
+    return found.value, found.std_error, "", *found.conf_int(level)

@@ -12,7 +12,7 @@ from symcat.mechanisms.base import Unbound
 from symcat.mechanisms.mar import MAR
 from symcat.tables.layout import Layout
 
-RHO = sp.Symbol("rho")
+RHO = sp.Symbol("rho", positive=True)
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,5 +1,6 @@
 """Log-linear mechanisms, stated by a formula."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from symcat.errors import ModelError, listing
@@ -55,8 +56,25 @@ class LogLinearMechanism(Unbound):
             others = sorted(columns.index(name) for name, is_indicator in term if not is_indicator)
             terms += [Term(tuple(missing), tuple(others))] if missing else []
 
-        def named(effect: Effect, subscript: str) -> str:
-            pattern = tuple(int(axis in effect.missing) for axis in range(len(variables)))
-            return f"psi{subscript}^({pattern_number(pattern)})"
+        return Odds(repr(self), tuple(terms), _namer(tally), tally, is_shared=bool(tally.strata))
 
-        return Odds(repr(self), tuple(terms), named, tally, is_shared=bool(tally.strata))
+
+@dataclass(frozen=True, repr=False)
+class OwnAnswer(Unbound):
+    """In each stratum the indicators are freely associated, and each follows its own variable."""
+
+    def __repr__(self) -> str:
+        return "own answer"
+
+    def _bound(self, tally: Tally) -> Mechanism:
+        axes = tuple(range(len(tally.variables)))
+        terms = (Term(axes, ()), *(Term((axis,), (axis,)) for axis in axes))
+        return Odds(repr(self), terms, _namer(tally), tally, is_shared=False)
+
+
+def _namer(tally: Tally) -> Callable[[Effect, str], str]:
+    def name(effect: Effect, subscript: str) -> str:
+        pattern = tuple(int(axis in effect.missing) for axis in range(len(tally.variables)))
+        return f"psi{subscript}^({pattern_number(pattern)})"
+
+    return name

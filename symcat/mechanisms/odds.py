@@ -15,7 +15,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from symcat.errors import TooLargeError
+from symcat.errors import ModelError, TooLargeError
 from symcat.families import Probabilities
 from symcat.measurement.formulas import Span
 from symcat.mechanisms.base import Mechanism
@@ -70,6 +70,12 @@ class Odds(Mechanism):
             seen = set(map(tuple, self.tally.missing[self.tally.counts != 0].astype(int).tolist()))
         margins = {term.missing for term in self.terms}
         modelled = {axis for margin in margins for axis in margin}
+        for axis, variable in enumerate(self.tally.variables):
+            if axis not in modelled and any(pattern[axis] for pattern in seen):
+                name = variable.name
+                raise ModelError(
+                    f"{name!r} has missing values. Add missing({name}) to the formula."
+                )
         shown = {(m, tuple(p[a] for a in m)) for m in margins for p in (*seen, grid.complete)}
         choices = [(0, 1) if axis in modelled else (0,) for axis in range(len(grid.sizes))]
         return {

@@ -4,6 +4,7 @@ from symcat.plots.admissible import admissible
 from symcat.plots.classes import influence
 from symcat.plots.comparison import estimates
 from symcat.plots.curves import explore_sensitivity, sensitivity
+from symcat.plots.draws import posterior, trace
 from symcat.plots.explorers import explore_em, explore_margin, explore_unseen
 from symcat.plots.iterations import contours, convergence
 from symcat.plots.tables import completed, patterns
@@ -20,5 +21,7 @@ __all__ = [
     "explore_unseen",
     "influence",
     "patterns",
+    "posterior",
     "sensitivity",
+    "trace",
 ]

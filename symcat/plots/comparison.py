@@ -1,7 +1,7 @@
 """Estimates of one quantity under several models, on one axis."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from symcat.errors import ModelError
 from symcat.plots import style
 from symcat.results.estimate import Estimate, Range
 from symcat.results.fit import Fit
+from symcat.sensitivity.family import Comparison
 from symcat.sensitivity.summary import SensitivityReport
 
 
@@ -24,6 +25,8 @@ def _row(result: Any, expression: Any, level: float) -> _Row:
         if result.level != level:
             raise ModelError(f"An interval was made at level {result.level}, not {level}.")
         return _Row(result.lower, result.upper, result.uncertainty)
+    if not isinstance(result, Fit | Estimate | SupportsFloat):
+        raise ModelError(f"Cannot draw a {type(result).__name__}. Give fits, estimates or numbers.")
     found = result._estimate(expression)[0] if isinstance(result, Fit) else result
     found = found if isinstance(found, Estimate) else Estimate(float(found), np.nan)
     remark = " (not identified)" if "not identified" in found.note else ""
@@ -31,7 +34,7 @@ def _row(result: Any, expression: Any, level: float) -> _Row:
 
 
 def estimates(
-    results: Mapping[str, Fit | Estimate | Range | float] | SensitivityReport,
+    results: Mapping[str, Fit | Estimate | Range | float] | Comparison | SensitivityReport,
     expression: Any = None,
     level: float = 0.95,
     label: str = "estimate",
@@ -43,6 +46,9 @@ def estimates(
     says so. Bounds and intervals of ignorance are thick bars, inside their uncertainty. A whole
     `sensitivity.report` is drawn with its own intervals.
     """
+    if isinstance(results, Comparison):
+        expression = results._estimand if expression is None else expression
+        results = results.fits
     if isinstance(results, SensitivityReport):
         level, label = results.level, results._estimand if label == "estimate" else label
         table = results.table
@@ -51,7 +57,9 @@ def estimates(
             n: _Row(ends.least[n], ends.greatest[n], (row.lower, row.upper))
             for n, row in table.iterrows()
         }
-    elif not results or (expression is None and any(isinstance(r, Fit) for r in results.values())):
+    elif not (isinstance(results, Mapping) and results) or (
+        expression is None and any(isinstance(r, Fit) for r in results.values())
+    ):
         raise ModelError("Give a dict of results, and with fits the expression to estimate.")
     else:
         rows = {name: _row(result, expression, level) for name, result in results.items()}

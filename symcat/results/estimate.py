@@ -1,16 +1,24 @@
 """One estimated quantity or a range of them, and Wald intervals."""
 
+import numbers
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Any
 
 from symcat.errors import ModelError
 from symcat.markup import Block, Paragraph, Tabular, number
 
 
 def checked_level(level: float) -> float:
-    if not 0 < level < 1:
-        raise ModelError(f"The level must be between 0 and 1, such as 0.95; got {level}.")
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise ModelError(f"The level must be between 0 and 1, such as 0.95; got {level!r}.")
     return level
+
+
+def is_pair(given: Any) -> bool:
+    """Whether this is two plain numbers."""
+    is_sized = hasattr(given, "__len__") and len(given) == 2
+    return is_sized and all(isinstance(item, numbers.Real) for item in given)
 
 
 def normal_quantile(level: float) -> float:

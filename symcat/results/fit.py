@@ -17,6 +17,7 @@ from symcat.errors import (
     listing,
     warn,
 )
+from symcat.fitting.cells import on_cells
 from symcat.fitting.maximum import Maximum
 from symcat.fitting.profile import profile_limits
 from symcat.fitting.surface import Surface
@@ -83,7 +84,9 @@ class Fit(Tabular):
 
     def _by_cell(self, values: Sequence[Array], name: str) -> pd.Series:
         assembly = self._assembly
-        return pd.Series(assembly.on_cells(np.concatenate(values)), assembly.cell_index, name=name)
+        return pd.Series(
+            on_cells(assembly.tally, np.concatenate(values)), assembly.cell_index, name=name
+        )
 
     @property
     def model(self) -> "Model":

@@ -8,6 +8,7 @@ import pandas as pd
 
 from symcat.errors import ModelError, TooLargeError
 from symcat.fitting.assembly import Assembly
+from symcat.fitting.cells import on_cells
 from symcat.fitting.maximum import Maximum
 from symcat.numeric.functions import Array
 from symcat.tables.display import pattern_name, unused_name
@@ -89,4 +90,4 @@ def _by_cell_and_pattern(
         np.add.at(table, (spec.term_cell, columns[spec.term_class]), values)
         tables.append(table)
     names = pd.Index([pattern_name(assembly.tally, p) for p in patterns], name="pattern")
-    return pd.DataFrame(assembly.on_cells(np.vstack(tables)), assembly.cell_index, names)
+    return pd.DataFrame(on_cells(assembly.tally, np.vstack(tables)), assembly.cell_index, names)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from symcat.errors import DataError
 from symcat.fitting.assembly import Assembly
+from symcat.fitting.cells import cell_index
 from symcat.fitting.uncertainty import Spread
 from symcat.numeric.functions import Array, VectorFunction, dense
 from symcat.results.estimate import normal_quantile
@@ -69,6 +70,6 @@ def marginal(
     with np.errstate(all="ignore"):  # the interval is made on the logit scale, to stay in [0, 1]
         stretch = np.exp(normal_quantile(level) * errors / (p * (1 - p)))
         lower, upper = p / (p + (1 - p) * stretch), p / (p + (1 - p) / stretch)
-    index = assembly.index_of([tally.variables[axis] for axis in axes])
+    index = cell_index(tally, [tally.variables[axis] for axis in axes])
     columns = {"probability": p, "std_error": errors, "lower": lower, "upper": upper}
     return pd.DataFrame(columns | {"flag": np.where(np.isnan(p), "undefined", flags)}, index)

@@ -18,9 +18,12 @@ def chi_square_tail(statistic: float, df: int) -> float:
     return float(chdtrc(df, statistic)) if df > 0 else np.nan
 
 
+def p_text(p_value: float) -> str:
+    return "p < 0.0001" if p_value < 1e-4 else f"p = {number(p_value)}"
+
+
 def chi_square_text(statistic: float, df: int) -> str:
-    p_value = chi_square_tail(statistic, df)
-    tail = "" if df == 0 else ", p < 0.0001" if p_value < 1e-4 else f", p = {number(p_value)}"
+    tail = "" if df == 0 else f", {p_text(chi_square_tail(statistic, df))}"
     return f"{number(statistic, 3)} on {df} df{tail}"
 
 

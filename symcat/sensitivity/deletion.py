@@ -1,5 +1,6 @@
 """Global influence: what one more unit, or one fewer, does to a fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,7 +57,19 @@ def global_influence(fit: Fit, estimand: Any = None) -> GlobalInfluence:
     >>> found.table["delete", "cook_loglik"].idxmax()[0]
     'complete'
     """
-    assembly, notes = confirmed(fit)._assembly, []
+    return _influence(confirmed(fit), estimand, range(len(fit._maxima)))
+
+
+def influence_on(fit: Fit, estimand: Any) -> GlobalInfluence:
+    """The same for only those strata that can move an estimand."""
+    used, parts = fit._assembly.expression(estimand).free_symbols, fit._assembly.parts
+    return _influence(
+        fit, estimand, [n for n, p in enumerate(parts) if used & set(p.parameters)] or [0]
+    )
+
+
+def _influence(fit: Fit, estimand: Any, parts: Sequence[int]) -> GlobalInfluence:
+    assembly, notes = fit._assembly, []
     if estimand is not None and "not identified" in fit._estimate(estimand)[0].note:
         notes.append(f"{describe(estimand)} is not identified, so its change is left out.")
         warn(f"{notes[-1]} See sensitivity.ignorance.", IdentifiabilityWarning)
@@ -64,8 +77,8 @@ def global_influence(fit: Fit, estimand: Any = None) -> GlobalInfluence:
     if fit.unidentified:
         notes.append("Where parameters are not identified, their distance is left out.")
     frames = []
-    for number, maximum in enumerate(fit._maxima):
-        part = maximum.part
+    for number in parts:
+        part = assembly.parts[number]
         classes = np.flatnonzero(part.spec.possible_classes & ~np.array(part.empty))
         by_change = {
             name: _refits(fit, number, classes, change, estimand)

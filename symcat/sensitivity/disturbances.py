@@ -49,6 +49,10 @@ def disturbance(fit: Fit, towards: Any) -> Disturbance:
     if towards is None:
         return _of_counts(fit)
     assembly = fit._assembly
+    if not (isinstance(towards, str | Mechanism | Model) or callable(towards)) or isinstance(
+        towards, sp.Basic
+    ):
+        raise ModelError(f"towards= takes a larger model; got {towards!r}. Did you mean estimand=?")
     if assembly.ignores_mechanism:
         raise TooLargeError("The mechanism is not estimated on a table this large. Select less.")
     towards = LogLinearMechanism(towards) if isinstance(towards, str) else towards

@@ -8,12 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from symcat.errors import ConvergenceWarning, IdentifiabilityWarning, ModelError, listing, warn
+from symcat.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    IdentifiabilityWarning,
+    ModelError,
+    listing,
+    warn,
+)
 from symcat.fitting.cells import describe
 from symcat.fitting.surface import Summit, Surface
 from symcat.markup import Block, Heading, Paragraph
 from symcat.model import Model
-from symcat.results.estimate import Estimate, Range, normal_quantile
+from symcat.results.estimate import Estimate, Range, is_pair, normal_quantile
 from symcat.results.fit import Fit, confirmed
 from symcat.sensitivity.paths import Axis, Path
 from symcat.sensitivity.search import Search
@@ -99,6 +106,12 @@ def wald(summit: Summit, reach: float) -> tuple[float, float]:
     return summit.value - reach * summit.std_error, summit.value + reach * summit.std_error
 
 
+def fitted(source: Model | Fit) -> Fit:
+    if not isinstance(source, Model | Fit):
+        raise ModelError(f"Give a Model or its fit, not a {type(source).__name__}.")
+    return confirmed(source._fit("auto") if isinstance(source, Model) else source)
+
+
 def surface_and_axes(fit: Fit, estimand: Any, parameters: Any) -> tuple[Surface, list[Axis]]:
     """The suggested parameters are those of the strata that the estimand involves."""
     assembly = fit._assembly
@@ -132,8 +145,7 @@ def _limited(surface: Surface, axes: Sequence[Axis], limits: Any) -> list[Axis]:
     limited = []
     for name, axis in zip(names, axes, strict=True):
         ends = given.get(name, (axis.lower, axis.upper))
-        is_pair = np.shape(ends) == (2,) and all(isinstance(end, numbers.Real) for end in ends)
-        if not (is_pair and axis.lower <= ends[0] < ends[1] <= axis.upper):
+        if not (is_pair(ends) and axis.lower <= ends[0] < ends[1] <= axis.upper):
             raise ModelError(
                 f"The limits of {name} must be two increasing numbers from {axis.lower:g} to "
                 f"{axis.upper:g}; got {ends!r}."
@@ -165,10 +177,7 @@ def ignorance(
     >>> found.parameters, round(found.lower, 5), round(found.upper, 5)
     (('beta_.2',), 0.7625, 0.89375)
     """
-    fit, reach = (
-        confirmed(model._fit("auto") if isinstance(model, Model) else model),
-        normal_quantile(level),
-    )
+    fit, reach = fitted(model), normal_quantile(level)
     surface, axes = surface_and_axes(fit, estimand, parameters)
     search = Search(surface, axes if limits is None else _limited(surface, axes, limits))
     lower, upper = search.extreme(-1), search.extreme(1)
@@ -186,5 +195,6 @@ def ignorance(
         warn(f"{notes[-1]} Use fit.profile_interval, or other parameters=.", IdentifiabilityWarning)
     elif low.is_on_boundary or high.is_on_boundary:
         notes.append("A Wald limit treats a parameter on the boundary as known.")
+        warn(f"{notes[-1]} Compare with fit.profile_interval.", BoundaryWarning)
     note = " ".join(notes)
     return Ignorance(lower, upper, uncertainty, level, note, describe(estimand), fit, search)

@@ -1,6 +1,6 @@
 """The extremes of an estimand, and of its confidence limits, over the sensitivity parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -101,29 +101,37 @@ class Search:
         best = self.best(lambda summit: sign * summit.value)
         if not (self.is_on_ridge and np.isfinite(best.value)):
             return best.value
-        if best.loss > 1e-3 * self.surface.rounding:  # just past the end of the ridge
-            best = self.surface.climb(best.point) or best
+        best = (
+            self._settled(best.point) or best if best.loss > 1e-4 * self.surface.rounding else best
+        )
         surface, gentle = self.surface, (0.1, 1e-3, 1e-5)
         attempts: list[tuple[Array, Sequence[float]]] = [
             (point, gentle) for point in (best.point, *surface.rivals)
         ]
-        if not all(np.all(m.part.counts[~np.array(m.part.empty)]) for m in surface.maxima):
+        if surface.is_sparse:
             # With empty classes there may be other ridges, at infinity. A hard pull finds them.
             hard = (*(surface.units * 10.0**-power for power in range(3)), 1, *gentle)
             attempts += [(point, hard) for point in (surface.centre, surface.point)]
-        ends = (self._pulled(point, sign, slopes, best.value) for point, slopes in attempts)
-        found = [end for end in ends if end is not None and self.counts(end)]
-        self._extremes += filter(
-            None, (surface.climb(end.point, self.walker.held) for end in found)
-        )
+        found = [end for start in attempts for end in self._pulled(*start, sign, best.value)]
+        self._extremes += found
         further = [end.value for end in found if sign * (end.value - best.value) > 1e-9]
         return max(further, key=lambda value: sign * value, default=best.value)
 
     def _pulled(
-        self, point: Array, sign: int, slopes: Sequence[float], size: float
-    ) -> Summit | None:
-        """Where the estimand comes to rest as a pull on it fades to nothing."""
+        self, point: Array, slopes: Sequence[float], sign: int, size: float
+    ) -> Iterator[Summit]:
+        """The points of the ridge at which the estimand comes to rest as a pull on it fades."""
         for slope in slopes:
             found = self.surface.climb(point, (), Pull(size, sign * slope / (1 + abs(size))))
-            point = point if found is None else found.point
-        return self.surface.climb(point)
+            if found is not None:
+                point = found.point
+                if self.counts(found) and (rest := self._settled(point)) is not None:
+                    yield rest
+
+    def _settled(self, point: Array) -> Summit | None:
+        """The nearest point that is exactly on the ridge, for one that is just off it."""
+        found = self.surface.climb(point, self.walker.held)
+        if found is not None and found.loss > 1e-4 * self.surface.rounding:  # past the ridge's end
+            end = self.surface.climb(found.point)
+            found = end and self.surface.climb(end.point, self.walker.held)
+        return found if found is not None and self.counts(found) else None

@@ -1,12 +1,13 @@
 """Estimates that leave units out: complete cases and available cases."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from symcat.errors import BoundaryWarning, DataError, warn
-from symcat.fitting.cells import cell_function
+from symcat.fitting.cells import cell_function, cell_thetas, in_cells
 from symcat.inference.patterns import numeric_tally
 from symcat.numeric.functions import Array, VectorFunction, dense
 from symcat.results.estimate import Estimate
@@ -38,12 +39,17 @@ def available_cases(table: Table, estimand: Any) -> Estimate:
     function = cell_function(tally, estimand)
     slopes = generic_slopes(tally, function)
     positions = np.array(np.unravel_index(tally.grid.cells, tally.grid.sizes))
-    needed = []
-    for axis in range(len(positions)):
-        others = np.delete(positions, axis, axis=0)
-        _, first, line = np.unique(others.T, axis=0, return_index=True, return_inverse=True)
-        if not np.allclose(slopes, slopes[:, first[line.ravel()]], rtol=1e-9, atol=1e-12):
-            needed.append(axis)
+
+    def suffices(axes: Sequence[int]) -> bool:
+        _, first, like = np.unique(
+            positions[axes].T, axis=0, return_index=True, return_inverse=True
+        )
+        return np.allclose(slopes, slopes[:, first[like.ravel()]], rtol=1e-9, atol=1e-12)
+
+    needed = list(range(len(positions)))
+    for axis in needed.copy():
+        if suffices(others := [other for other in needed if other != axis]):
+            needed = others
     return _from_units_with(tally, function, needed)
 
 
@@ -59,13 +65,31 @@ def strata_used(tally: Tally, function: VectorFunction) -> list[int]:
     return [s for s, slopes in enumerate(generic_slopes(tally, function)) if slopes.any()]
 
 
+def narrowed(table: Table, *estimands: Any) -> tuple[Table, list[Any]]:
+    """The table of the strata that some estimands use, and those estimands in its symbols."""
+    tally = numeric_tally(table)
+    used = sorted({s for x in estimands for s in strata_used(tally, cell_function(tally, x))})
+    if len(used) in (0, len(tally.stratum_labels)):
+        return table, list(estimands)
+    kept = tally.rows(np.isin(tally.stratum, used))
+    labels = tuple(tally.stratum_labels[stratum] for stratum in used)
+    kept = replace(kept, stratum=np.searchsorted(used, kept.stratum), stratum_labels=labels)
+    old = np.reshape(cell_thetas(tally), (len(tally.stratum_labels), -1))[used].ravel()
+    names = dict(zip(old, cell_thetas(kept), strict=True))
+    return Table(kept), [
+        x if isinstance(x, Mapping) else in_cells(tally, x).xreplace(names) for x in estimands
+    ]
+
+
 def _from_units_with(tally: Tally, function: VectorFunction, axes: Sequence[int]) -> Estimate:
     grid = tally.grid
+    has_answered = np.all((tally.codes < grid.sizes)[:, list(axes)], axis=1)
     counts = np.zeros((len(tally.stratum_labels), len(grid.cells)))
     for stratum in strata_used(tally, function):
-        for (_, cells), count in tally.classes(stratum).items():
-            if len({tuple(grid.position(cell)[axis] for axis in axes) for cell in cells}) == 1:
-                counts[stratum, np.searchsorted(grid.cells, cells)] += count / len(cells)
+        rows = (tally.stratum == stratum) & has_answered & (tally.counts != 0)
+        for codes, count in zip(tally.codes[rows], tally.counts[rows], strict=True):
+            cells = tally.cells_of(codes)
+            counts[stratum, np.searchsorted(grid.cells, cells)] += count / len(cells)
         if not counts[stratum].any():
             where = f" with {tally.stratum_name(stratum)}" if tally.strata else ""
             raise DataError(f"No unit{where} gave all the answers needed. Fit a model instead.")

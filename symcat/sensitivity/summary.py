@@ -13,16 +13,16 @@ from symcat.errors import SymcatError, SymcatWarning, warn
 from symcat.fitting.cells import describe
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
 from symcat.mechanisms.brd import BRD
-from symcat.mechanisms.loglinear import LogLinearMechanism
+from symcat.mechanisms.loglinear import OwnAnswer
 from symcat.mechanisms.mar import MAR
 from symcat.model import Model
 from symcat.results.estimate import Range, span
 from symcat.results.fit import Fit
-from symcat.sensitivity.deletion import global_influence
+from symcat.sensitivity.deletion import influence_on
 from symcat.sensitivity.extremes import Bounds, bounds
 from symcat.sensitivity.family import Comparison, named
 from symcat.sensitivity.intervals import ignorance
-from symcat.sensitivity.subsets import available_cases, complete_cases
+from symcat.sensitivity.subsets import available_cases, complete_cases, narrowed
 from symcat.sensitivity.tipping import TippingPoint, tipping_point
 from symcat.tables.table import Table
 
@@ -86,13 +86,10 @@ class SensitivityReport(Tabular):
 
 def _usual_mechanisms(table: Table) -> dict[str, Any]:
     if len(table.variables) == 2:
-        return named([MAR(), *map(BRD, range(1, 13))])
-    indicators = [f"missing(`{name}`)" for name in table.variables]
-    own = [f"{mark}:`{name}`" for mark, name in zip(indicators, table.variables, strict=True)]
-    formula = " + ".join(["*".join(indicators), *own])
-    if table.strata:
-        formula = f"({formula}):" + ":".join(f"`{name}`" for name in table.strata)
-    return {"MAR()": MAR(), "own answer": LogLinearMechanism(formula)}
+        # Beyond 2 x 2, BRD12 takes minutes to come out much the same as the bounds.
+        last = 12 if len(table._tally.grid.cells) <= 4 else 11
+        return named([MAR(), *map(BRD, range(1, last + 1))])
+    return named([MAR(), OwnAnswer()])
 
 
 class _Analyst:
@@ -133,7 +130,7 @@ class _Analyst:
         if "not identified" in estimate.note:
             self.ranges[name] = found = ignorance(fit, self.estimand, level=self.level)
             self.add_range(name, found, "union of Wald")
-            if np.isnan(found.uncertainty).any():
+            if found.note:
                 self.rows[name][3:6] = *fit.profile_interval(self.estimand, self.level), "profile"
             return
         for message, category in fit._problems():
@@ -145,9 +142,7 @@ class _Analyst:
             [estimate.value, np.nan, np.nan, *limits, "profile", flag],
         )
         if not fit._assembly.ignores_mechanism:
-            changes = (
-                global_influence(fit, self.estimand).table.xs("change", axis=1, level=1).stack()
-            )
+            changes = influence_on(fit, self.estimand).table.xs("change", axis=1, level=1).stack()
             *where, _, unit, action = key = changes.abs().round(12).idxmax()
             self.moves[name] = action, ", ".join(map(str, [*where, unit])), changes[key]
 
@@ -163,7 +158,7 @@ def report(
 
     A mechanism that identifies the estimand gives a profile interval, its MAR counterpart and its
     most influential unit; one that does not gives intervals of ignorance and uncertainty. For two
-    variables the default is MAR and BRD1 to BRD12. Otherwise it is MAR, and each variable's
+    variables the default is MAR and the BRD family. Otherwise it is MAR, and each variable's
     missingness depending on its own answer. A `threshold` adds the tipping point from MAR.
 
     >>> import symcat as sc
@@ -171,7 +166,10 @@ def report(
     >>> report(table, "theta_11", mechanisms=[sc.MAR(), sc.BRD(9)]).table.index.tolist()
     ['bounds', 'complete cases', 'available cases', 'MAR()', 'BRD(9)']
     """
-    limits, analyst = bounds(table, estimand, level), _Analyst(estimand, level)
+    limits, title, whole = bounds(table, estimand, level), describe(estimand), (table, estimand)
+    if mechanisms is None:  # the usual ones keep strata apart, so the others need not be fitted
+        table, (estimand,) = narrowed(table, estimand)
+    analyst = _Analyst(estimand, level)
     analyst.add_range("bounds", limits, "Wald at each end")
     for name, estimator in (
         ("complete cases", complete_cases),
@@ -183,7 +181,7 @@ def report(
         analyst.attempt(name, analyst.add_mechanism, name, table, given[name])
     tipping = None
     if threshold is not None:
-        arguments = (table, estimand, threshold, None, None, None, level)
+        arguments = (*whole, threshold, None, None, None, level)
         tipping = analyst.attempt("tipping point", tipping_point, *arguments)
     for category, names in analyst.categories.items():
         warn(f"See the report's notes on: {', '.join(dict.fromkeys(names))}.", category)
@@ -192,5 +190,5 @@ def report(
         tuple(analyst.notes),
         pd.DataFrame.from_dict(analyst.rows, "index", columns=_COLUMNS).rename_axis("analysis"),
         pd.DataFrame.from_dict(analyst.moves, "index", columns=["action", "unit", "change"]),
-        describe(estimand),
+        title,
     )

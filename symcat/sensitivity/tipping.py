@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from symcat.errors import ConvergenceWarning, ModelError, TooLargeError, listing, warn
+from symcat.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    ModelError,
+    TooLargeError,
+    listing,
+    warn,
+)
 from symcat.fitting.cells import cell_function, describe
 from symcat.fitting.maximum import Maximum
 from symcat.fitting.surface import Summit, Surface
@@ -18,9 +25,10 @@ from symcat.mechanisms.mar import MAR
 from symcat.model import Model
 from symcat.numeric.functions import dense
 from symcat.results.estimate import Estimate, normal_quantile
-from symcat.results.fit import Fit, confirmed
-from symcat.sensitivity.intervals import curve, surface_and_axes, wald
+from symcat.results.fit import Fit
+from symcat.sensitivity.intervals import curve, fitted, surface_and_axes, wald
 from symcat.sensitivity.paths import Axis, Path, Walker
+from symcat.sensitivity.subsets import narrowed
 from symcat.tables.table import Table
 
 
@@ -105,13 +113,17 @@ def tipping_point(
     """
     if not isinstance(threshold, numbers.Real) or not np.isfinite(threshold):
         raise ModelError(f"The threshold must be a finite number; got {threshold!r}.")
-    source, reach = Model(source) if isinstance(source, Table) else source, normal_quantile(level)
-    fit, notes = confirmed(source._fit("auto") if isinstance(source, Model) else source), []
-    if fit.model.mechanism == MAR() and parameter is None:
-        leaning = estimand if towards is None else towards
+    reach, title, notes = normal_quantile(level), describe(estimand), []
+    leaning = estimand if towards is None else towards
+    direction = describe(leaning)
+    if isinstance(source, Table):
+        source, (estimand, leaning) = narrowed(source, estimand, leaning)
+        source = Model(source)
+    fit = fitted(source)
+    if is_from_mar := fit.model.mechanism == MAR() and parameter is None:
         fit, parameter = _departing(fit, leaning), RHO
         notes.append(
-            f"rho = 1 is MAR. Units whose unseen answers raise {describe(leaning)} are rho times "
+            f"rho = 1 is MAR. Units whose unseen answers raise {direction} are rho times "
             "as likely to withhold them as like units whose answers lower it."
         )
     elif towards is not None:
@@ -125,14 +137,16 @@ def tipping_point(
             "the table."
         )
     axis, walker = axes[0], Walker(surface, axes)
-    if origin is not None and not axis.lower <= origin <= axis.upper:
-        raise ModelError(f"origin= must be from {axis.lower:g} to {axis.upper:g}; got {origin}.")
+    if origin is not None and not (
+        isinstance(origin, numbers.Real) and axis.lower <= origin <= axis.upper
+    ):
+        raise ModelError(f"origin= must be from {axis.lower:g} to {axis.upper:g}; got {origin!r}.")
     centre = axis.neutral if origin is None else axis.position(origin)
     start = walker.go(axis, surface.point, centre)
     if start is None or np.isnan(start.std_error):
         raise ModelError(
             f"With {names[0]} held at {axis.shown(centre):g} the data do not determine "
-            f"{describe(estimand)}. Use sensitivity.ignorance or sensitivity.bounds."
+            f"{title}. Look for an empty stratum or row, and see sensitivity.ignorance."
         )
     path, settled = walker.with_limits(axis, walker.sweep(axis, start))
     if not settled or None in list(path.values())[1:-1]:
@@ -160,9 +174,12 @@ def tipping_point(
     for_interval = first(
         lambda summit: min(side * (x - threshold) for x in wald(summit, reach)) <= 0
     )
+    if for_estimate is None and surface.is_sparse and not is_from_mar:
+        notes.append("With empty classes, fits off this curve may be as good and go further.")
+        warn(f"{notes[-1]} See sensitivity.ignorance.", BoundaryWarning)
     return TippingPoint(
         *(names[0], axis.shown(centre), float(threshold), Estimate(start.value, start.std_error)),
-        *(for_estimate, for_interval, level, " ".join(notes), describe(estimand)),
+        *(for_estimate, for_interval, level, " ".join(notes), title),
         *(fit, walker, path),
     )
 
@@ -184,7 +201,7 @@ def _departing(fit: Fit, leaning: Any) -> Fit:
             "Give the direction as an event, with towards=."
         )
     model = Model(fit.model.table, fit.model.measurement, Departure(tuple(map(tuple, scores))))
-    if RHO in fit.model.parameters:
+    if RHO.name in fit.params:
         raise ModelError("rho names the departure from MAR. Rename your parameter.")
     (part,) = model._assembly.parts
     point = fit.params.reindex([symbol.name for symbol in part.parameters], fill_value=1).to_numpy()

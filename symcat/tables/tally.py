@@ -113,15 +113,17 @@ class Tally:
         """The possible cells that a row of answers allows."""
         return self.grid.product([v.answers[c] for v, c in zip(self.variables, codes, strict=True)])
 
+    def class_of(self, codes: Sequence[int]) -> ObservedClass:
+        excess = [code - size for code, size in zip(codes, self.grid.sizes, strict=True)]
+        pattern = None if max(excess) > 0 else tuple(int(e == 0) for e in excess)
+        return ObservedClass(pattern, self.cells_of(codes))
+
     def classes(self, stratum: int) -> dict[ObservedClass, Any]:
         """The classes of one stratum that hold units, with their counts."""
         found: dict[ObservedClass, Any] = {}
         rows = (self.stratum == stratum) & (self.counts != 0)
-        sizes = self.grid.sizes
         for codes, count in zip(self.codes[rows].tolist(), self.counts[rows], strict=True):
-            excess = [code - size for code, size in zip(codes, sizes, strict=True)]
-            pattern = None if max(excess) > 0 else tuple(int(e == 0) for e in excess)
-            observed = ObservedClass(pattern, self.cells_of(codes))
+            observed = self.class_of(codes)
             found[observed] = found.get(observed, 0) + count
         for where, cells, count in self.irregular:
             if where == stratum and count != 0:

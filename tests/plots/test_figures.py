@@ -164,3 +164,14 @@ def test_estimates_draws_a_whole_report():
     texts = [text.get_text() for text in ax.texts]
     assert texts == ["0.694 to 0.905", "0.929", "0.929", "0.892", "0.767 to 0.884"]
     assert ax.lines[-2].get_xdata().tolist() == list(report.ignorance["BRD(11)"].uncertainty)
+
+
+def test_trace_and_posterior_draw_the_draws():
+    found = sc.bayes.posterior(SLOVENIA, seed=1)
+    trace = drawn(sc.plots.trace(found, YES, ax=axes()), "chain 2")
+    assert trace[:, 1].tolist() == found.values(YES)[1].tolist()
+    ax = sc.plots.posterior({"$a$": found}, YES, ax=axes())
+    heights, edges, _ = ax.patches[0].get_data()
+    assert heights @ np.diff(edges) == pytest.approx(0.999, abs=1e-3)
+    assert tuple(ax.lines[0].get_xdata()) == found.estimate(YES).conf_int()
+    assert not ax.get_legend().get_texts()[0].get_parse_math()

@@ -204,7 +204,7 @@ def test_labels_stay_text():
         (lambda: sc.Model(SLOVENIA, mechanism=sc.LogLinearMechanism("missing(x)")), "'x'"),
         (
             lambda: sc.Model(SLOVENIA, mechanism=sc.LogLinearMechanism("missing(attendance)")),
-            "pattern",
+            r"Add missing\(independence\)",
         ),
     ],
 )

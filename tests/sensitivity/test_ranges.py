@@ -182,7 +182,8 @@ def test_a_ridge_that_ends_at_the_walls():
     line = zhou("6B").closed_form()
     (free,) = line.free
     ends = [float(line["phi_2^(1)"].subs(free, x)) for x in (*sp.solve(line["phi_1^(1)"]), 0)]
-    found = sensitivity.ignorance(zhou("6B"), "phi_2^(1)")
+    with flags_allowed():
+        found = sensitivity.ignorance(zhou("6B"), "phi_2^(1)")
     assert (found.lower, found.upper) == pytest.approx(ends, abs=1e-9)
     assert found.curve.loglik_gap.max() > 0.01
 
@@ -207,6 +208,33 @@ def test_a_cell_with_no_complete_case_may_still_hold_units():
     with flags_allowed():
         found = sensitivity.ignorance(model, T11)
     assert (found.lower, found.upper) == pytest.approx((0, (113 + 187) / 1162), abs=1e-6)
+
+
+def test_a_level_that_is_never_seen_may_be_where_the_missing_are():
+    with flags_allowed():
+        fit = margins([[30, 0, 9], [10, 0, 7], [0, 0, 0]], mechanism=sc.BRD(10)).fit()
+        found = sensitivity.ignorance(fit, {"Z2": 1})
+    assert (found.lower, found.upper) == pytest.approx((40 / 56, 1), abs=1e-6)
+    lower, upper = fit.profile_interval({"Z2": 1})
+    fall = 40 * np.log(40 / 56 / lower) + 16 * np.log(16 / 56 / (1 - lower))
+    assert (fall, upper) == pytest.approx((CUTOFF, 1), abs=1e-5)
+
+
+def test_a_unit_whose_cell_can_be_deduced_is_still_not_a_complete_case():
+    counts = [[400, 0, 400], [200, 200, 400], [0, 0, 0]]
+    table = sc.Table.from_margins(counts, structural_zeros=[(1, 2)])
+    assert sensitivity.complete_cases(table, {"Z2": 1}).value == pytest.approx(0.75)
+    assert sensitivity.available_cases(table, {"Z2": 1}).value == pytest.approx(0.75)
+    assert sensitivity.available_cases(table, {"Z1": 1}).value == pytest.approx(0.5)
+
+
+def test_a_tipping_point_uses_only_its_own_strata_and_starts_at_mar():
+    event = sc.Model(GENDERS).probability(gender="girl", obese_1981="yes")
+    found = sensitivity.tipping_point(GENDERS, event, 0.3)
+    alone = sensitivity.tipping_point(GENDERS.where(gender="girl"), {"obese_1981": "yes"}, 0.3)
+    assert found.for_estimate == pytest.approx(alone.for_estimate)
+    unmoved = sensitivity.tipping_point(sc.Table.from_margins(MONOTONE), {"Z1": 1}, 0.55)
+    assert (unmoved.origin, unmoved.for_interval, unmoved.for_estimate) == (1, 1, None)
 
 
 def test_ignorance_about_a_difference_between_strata():

@@ -1,0 +1,244 @@
+"""`Posterior`: draws, their summaries, and whether the chains have mixed."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+from symcat.bayes.units import Group, Units
+from symcat.errors import ConvergenceWarning, ModelError, TooLargeError, listing, warn
+from symcat.fitting.cells import cell_function, cell_index, describe, on_cells
+from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
+from symcat.numeric.functions import Array
+from symcat.results.estimate import Estimate, checked_level, span
+from symcat.tables.table import Table
+
+# The thresholds of Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021).
+_MOST_RHAT, _LEAST_ESS = 1.01, 400
+_MOST_CHECKED, _MOST_ROWS, _MOST_VALUES = 64, 64, 10**8
+_ADVICE = "Ask for more draws, or thin them."
+
+
+def check_room(chains: int, draws: int, width: int) -> None:
+    if chains * draws * width > _MOST_VALUES:
+        raise TooLargeError(
+            f"{chains} chains of {draws:,} draws of {width:,} values would need over 800 MB. Ask "
+            "for fewer, with thin= to keep them as useful, or choose fewer variables."
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class PosteriorEstimate(Estimate):
+    """`value` is the posterior mean, and `std_error` the posterior standard deviation.
+
+    `mc_error` is the Monte Carlo error of the mean. `ess` is the bulk effective sample size, and
+    `r_hat` the rank-normalised split R-hat.
+    """
+
+    mc_error: float = np.nan
+    ess: float = np.nan
+    r_hat: float = np.nan
+    _draws: Array = field(default_factory=lambda: np.zeros(1), compare=False)
+
+    @staticmethod
+    def of(draws: Array) -> "PosteriorEstimate":
+        from arviz_stats.base import array_stats
+
+        if not np.all(np.isfinite(draws)):
+            note = "It is not finite in some draws, so it has quantiles but no mean."
+            return PosteriorEstimate(np.nan, np.nan, note, _draws=draws)
+        if np.ptp(draws) <= 1e-14 * np.abs(draws).max():
+            return PosteriorEstimate(float(draws.mean()), 0.0, "", 0.0, draws.size, 1.0, draws)
+        with np.errstate(all="ignore"):
+            error, ess, r_hat = (
+                float(getattr(array_stats, name)(draws)) for name in ("mcse", "ess", "rhat")
+            )
+        note = ""
+        if not (r_hat <= _MOST_RHAT and ess >= _LEAST_ESS):
+            note = f"The chains have not mixed (R-hat {r_hat:.3f}, effective size {ess:.0f})."
+        mean, spread = float(draws.mean()), float(draws.std(ddof=1))
+        return PosteriorEstimate(mean, spread, note, error, ess, r_hat, draws)
+
+    def conf_int(self, level: float = 0.95) -> tuple[float, float]:
+        """The equal-tailed credible interval."""
+        tail = (1 - checked_level(level)) / 2
+        lower, upper = np.quantile(self._draws, [tail, 1 - tail], method="nearest")
+        return float(lower), float(upper)
+
+    def _row(self, level: float) -> dict[str, float]:
+        values = (
+            self.value,
+            self.std_error,
+            *self.conf_int(level),
+            self.mc_error,
+            self.ess,
+            self.r_hat,
+        )
+        return dict(
+            zip(("mean", "sd", "lower", "upper", "mc_error", "ess", "r_hat"), values, strict=True)
+        )
+
+    def _blocks(self) -> list[Block]:
+        text = (
+            f"Mean {number(self.value) or 'undefined'} (SD "
+            f"{number(self.std_error) or 'undefined'}; "
+            f"95% credible interval {span(*self.conf_int())})."
+        )
+        if not np.isnan(self.mc_error):
+            text += f" Monte Carlo error {number(self.mc_error)}."
+        return [Paragraph(f"{text} {self.note}".strip())]
+
+
+class Posterior(Tabular):
+    """Draws from a posterior. Made by `posterior` or `expansion_posterior`; never changes.
+
+    An estimand is a dict of levels, a name, or a SymPy expression in the cell probabilities.
+    """
+
+    def __init__(
+        self, units: Units, title: str, prior: Array, cells: Array, **others: Array
+    ) -> None:
+        self._units, self._title, self._prior = units, title, prior
+        self._cells, self._others = cells, others
+
+    @property
+    def table(self) -> Table:
+        """The data."""
+        return self._units.table
+
+    @property
+    def draws(self) -> dict[str, Array]:
+        """Arrays shaped (chain, draw, ...), as `arviz.from_dict` takes them.
+
+        "theta" has an axis for the strata, if there are any, and then one for each variable. The
+        expansion model adds "pi" (chain, draw, row, column, pattern), "mu" and "tau".
+        """
+        tally = self._units.tally
+        full = np.moveaxis(on_cells(tally, np.moveaxis(self._cells, -1, 0)), 0, -1)
+        strata = [len(tally.stratum_labels)] if tally.strata else []
+        theta = full.reshape(*full.shape[:2], *strata, *tally.grid.sizes)
+        return {"theta": theta, **{name: values.copy() for name, values in self._others.items()}}
+
+    @property
+    def probabilities(self) -> pd.Series:
+        """The posterior mean of each cell probability."""
+        tally = self._units.tally
+        means = on_cells(tally, self._cells.mean(axis=(0, 1)))
+        return pd.Series(means, cell_index(tally), name="probability")
+
+    @cached_property
+    def _named(self) -> dict[sp.Symbol, Array]:
+        """Every quantity other than the cells: tau, mu_r and pi_jk^(r)."""
+        if not self._others:
+            return {}
+        grid, pi = self._units.tally.grid, self._others["pi"].reshape(*self._cells.shape, 4)
+        named = {"tau": self._others["tau"]} | {
+            f"mu_{r}": self._others["mu"][..., r] for r in range(4)
+        }
+        for cell, pattern in np.ndindex(len(grid.cells), 4):
+            named[f"pi_{grid.subscript(cell)}^({pattern})"] = pi[:, :, cell, pattern]
+        return {sp.Symbol(name): values for name, values in named.items()}
+
+    def _weights(self, chosen: Array, group: Group) -> Array:
+        """In some draws, counted through all the chains: the weight of each cell of each class."""
+        weights = self._cells.reshape(-1, self._units.size)[chosen][:, group.cells]
+        if not self._others:
+            return np.asarray(weights)
+        pi = self._others["pi"].reshape(-1, self._units.size, 4)[chosen]
+        patterns = [
+            [2 * first + second] for first, second in (c.pattern or () for _, c in group.keys)
+        ]
+        return np.asarray(weights * pi[:, group.cells, patterns])
+
+    def values(self, estimand: Any) -> Array:
+        """An estimand in every draw, shaped (chain, draw)."""
+        function = cell_function(self._units.tally, estimand, list(self._named))
+        rows = [*np.moveaxis(self._cells, -1, 0), *self._named.values()]
+        with np.errstate(all="ignore"):
+            values = function.values(np.reshape(rows, (len(rows), -1)))
+        return np.asarray(values[0].reshape(self._cells.shape[:2]))
+
+    def estimate(self, estimand: Any) -> PosteriorEstimate:
+        """An estimand's posterior mean, standard deviation, credible interval and diagnostics."""
+        found = PosteriorEstimate.of(self.values(estimand))
+        if found.note:
+            advice = _ADVICE if np.isfinite(found.value) else "Use conf_int, or a larger prior."
+            warn(f"{describe(estimand)}: {found.note} {advice}", ConvergenceWarning)
+        return found
+
+    def summary(
+        self, estimands: Mapping[str, Any] | Sequence[Any] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """One row for each of a list, or a dict by name, of estimands; by default for each cell."""
+        if estimands is None:
+            tally = self._units.tally
+            cells = on_cells(tally, np.moveaxis(self._cells, -1, 0))
+            return pd.DataFrame(
+                [PosteriorEstimate.of(x)._row(level) for x in cells], cell_index(tally)
+            )
+        if isinstance(estimands, list | tuple):
+            estimands = {describe(estimand): estimand for estimand in estimands}
+        if not isinstance(estimands, Mapping):
+            raise ModelError(
+                "Give a list of estimands, or a dict of them by name; or use estimate."
+            )
+        return pd.DataFrame(
+            [self.estimate(x)._row(level) for x in estimands.values()], list(estimands)
+        )
+
+    @cached_property
+    def _checked(self) -> dict[str, PosteriorEstimate]:
+        """The cells whose successive draws are most alike, and the hyperparameters."""
+        steps = np.diff(self._cells, axis=1).var(axis=(0, 1))
+        slowest = np.argsort(steps / np.maximum(self._cells.var(axis=(0, 1)), 1e-300))
+        checked = {
+            f"cell {cell + 1}": self._cells[..., cell] for cell in sorted(slowest[:_MOST_CHECKED])
+        }
+        checked |= {x.name: values for x, values in self._named.items() if "pi" not in x.name}
+        return {name: PosteriorEstimate.of(values) for name, values in checked.items()}
+
+    @property
+    def converged(self) -> bool:
+        """Whether R-hat is at most 1.01, and the effective size at least 400, throughout.
+
+        Of a large table, the 64 cells that move most slowly are checked.
+        """
+        return not any(found.note for found in self._checked.values())
+
+    def _problem(self) -> str:
+        slow = {name: found for name, found in self._checked.items() if found.note}
+        if not slow:
+            return ""
+        return (
+            f"{min(slow.values(), key=lambda found: found.ess).note} See {listing(slow, 4)}. "
+            f"{_ADVICE}"
+        )
+
+    def _warned(self) -> "Posterior":
+        if problem := self._problem():
+            warn(problem, ConvergenceWarning)
+        return self
+
+    def _blocks(self) -> list[Block]:
+        tally, (chains, draws) = self._units.tally, self._cells.shape[:2]
+        cells = on_cells(tally, np.moveaxis(self._cells, -1, 0))[:_MOST_ROWS]
+        labels = cell_index(tally).to_frame().astype(str).to_numpy().tolist()
+        rows = []
+        for label, found in zip(labels, map(PosteriorEstimate.of, cells), strict=False):
+            shown = (number(found.value), number(found.std_error), span(*found.conf_int()))
+            rows.append([*label, *shown, number(found.ess, 0), number(found.r_hat, 3)])
+        names = [*tally.strata, *self.table.variables]
+        cut = " The table is cut; see summary()." if len(labels) > len(rows) else ""
+        return [
+            Heading(f"Posterior: {self._title}"),
+            Paragraph(
+                f"{chains} chains of {draws} draws. The prior on the cells is worth "
+                f"{self._prior.sum():g} units, against {self.table.n} observed.{cut}"
+            ),
+            Grid([*names, "mean", "SD", "95% interval", "ESS", "R-hat"], rows, len(names)),
+            *([Paragraph(problem)] if (problem := self._problem()) else []),
+        ]

@@ -1,0 +1,242 @@
+"""Rubin's rules, and tests of several parameters across imputations."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from symcat.errors import ModelError, listing
+from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
+from symcat.numeric.functions import Array
+from symcat.results.estimate import Estimate, checked_level, span
+from symcat.results.wald import chi_square_tail, p_text
+
+
+@dataclass(frozen=True, repr=False)
+class PooledEstimate(Estimate):
+    """One quantity by Rubin's rules, with Barnard and Rubin's (1999) degrees of freedom.
+
+    `within` and `between` are the two variances, `missing_information` is the fraction of the
+    information that the missing values cost, and `mc_error` comes of using few imputations.
+    """
+
+    df: float = np.inf
+    missing_information: float = 0.0
+    within: float = 0.0
+    between: float = 0.0
+    mc_error: float = 0.0
+
+    def conf_int(self, level: float = 0.95) -> tuple[float, float]:
+        """The t interval."""
+        from scipy.special import stdtrit
+
+        reach = float(stdtrit(min(self.df, 1e15), (1 + checked_level(level)) / 2)) * self.std_error
+        return self.value - reach, self.value + reach
+
+    def _blocks(self) -> list[Block]:
+        text = (
+            f"{number(self.value)} (std error {number(self.std_error)}; 95% interval "
+            f"{span(*self.conf_int())} on {self.df:.0f} df). {self.missing_information:.0%} of the "
+            "information is missing."
+        )
+        return [Paragraph(text)]
+
+
+@dataclass(frozen=True, repr=False)
+class PooledTest(Tabular):
+    """A `statistic` that is referred to the F distribution on `df` and `denominator_df`.
+
+    `variance_increase` is the average relative increase in variance due to the missing values.
+    """
+
+    hypothesis: str
+    statistic: float
+    df: int
+    denominator_df: float
+    variance_increase: float
+
+    @property
+    def p_value(self) -> float:
+        """The tail probability."""
+        from scipy.special import fdtrc
+
+        if self.denominator_df > 1e9:
+            return chi_square_tail(self.statistic * self.df, self.df)
+        return float(fdtrc(self.df, self.denominator_df, self.statistic))
+
+    def _blocks(self) -> list[Block]:
+        sizes = f"{self.df} and {self.denominator_df:.0f} df"
+        return [
+            Paragraph(
+                f"{self.hypothesis}: F = {number(self.statistic, 3)} on {sizes}, "
+                f"{p_text(self.p_value)}."
+            )
+        ]
+
+
+def pooled_likelihood_ratio(
+    hypothesis: str, each: Sequence[float], stacked: float, df: int
+) -> PooledTest:
+    """Chan and Meng's (2022) test. `stacked` is the statistic of the average completed table."""
+    freedom = df * (len(each) - 1)
+    increase = max((len(each) + 1) * (float(np.mean(each)) - stacked) / freedom, 0)
+    denominator = freedom * (1 + 1 / increase) ** 2 if increase > 1e-9 else np.inf
+    return PooledTest(
+        hypothesis, max(stacked, 0) / (df * (1 + increase)), df, denominator, increase
+    )
+
+
+class Pooled(Tabular):
+    """Several quantities by Rubin's rules. Made by `pool`; never changes."""
+
+    def __init__(
+        self,
+        names: Sequence[Any],
+        values: Array,
+        variances: Array,
+        df: float,
+        has_covariances: bool = True,
+    ) -> None:
+        if failed := int(
+            (~(np.isfinite(values).all(1) & np.isfinite(variances).all((1, 2)))).sum()
+        ):
+            raise ModelError(
+                f"In {failed} of {len(values)} imputations an estimate or its variance is not "
+                "finite, and leaving those out would bias the rest. With empty cells, pool "
+                "probabilities and not their logarithms."
+            )
+        self._names, self._m, self._df = list(names), len(values), df
+        self._mean, self._within = values.mean(axis=0), variances.mean(axis=0)
+        self._between = np.atleast_2d(np.cov(values.T))
+        self._has_covariances = has_covariances
+
+    @property
+    def params(self) -> pd.Series:
+        """The average of each estimate."""
+        return pd.Series(self._mean.copy(), self._names, name="estimate")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The total covariance: within, plus between times 1 + 1 / m."""
+        return pd.DataFrame(
+            self._within + (1 + 1 / self._m) * self._between, self._names, self._names
+        )
+
+    def _positions(self, names: Sequence[Any]) -> list[int]:
+        if unknown := [name for name in names if name not in self._names]:
+            raise ModelError(f"{unknown[0]!r} is not among {listing(self._names, 20)}.")
+        return [self._names.index(name) for name in names]
+
+    def estimate(self, name: Any = None) -> PooledEstimate:
+        """One quantity, by default the first."""
+        (i,) = [0] if name is None else self._positions([name])
+        within, between, m = float(self._within[i, i]), float(self._between[i, i]), self._m
+        total = within + (1 + 1 / m) * between
+        share = (total - within) / total if total else 0.0
+        observed = self._df * (1 - 2 / (self._df + 3)) * max(1 - share, 1e-4)
+        inverse = share**2 / (m - 1) + 1 / observed
+        df = 1 / inverse if inverse else np.inf
+        lost = 1 - (1 - share) * (1 - 2 / (df + 3)) / (1 - 2 / (self._df + 3))
+        errors = (df, lost, within, between, float(np.sqrt(between / m)))
+        return PooledEstimate(float(self._mean[i]), float(np.sqrt(total)), "", *errors)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """One row per quantity: estimate, standard error, interval, df and missing information."""
+        rows = [
+            (x.value, x.std_error, *x.conf_int(level), x.df, x.missing_information)
+            for x in map(self.estimate, self._names)
+        ]
+        columns = ["estimate", "std_error", "lower", "upper", "df", "missing_information"]
+        return pd.DataFrame(rows, self._names, columns)
+
+    def wald_test(self, names: Sequence[Any] | None = None) -> PooledTest:
+        """That these quantities, by default all, are zero (Li, Raghunathan and Rubin 1991)."""
+        names = self._names if names is None else [names] if isinstance(names, str) else names
+        chosen = self._positions(names)
+        if len(chosen) > 1 and not self._has_covariances:
+            raise ModelError(
+                "A joint test needs covariance matrices, and only variances were given."
+            )
+        mean, block = self._mean[chosen], np.ix_(chosen, chosen)
+        scales = np.sqrt(np.diag(self._within)[chosen])
+        if (
+            not np.all(scales > 0)
+            or np.linalg.cond(self._within[block] / np.outer(scales, scales)) > 1e10
+        ):
+            raise ModelError(
+                "Some of these quantities are fixed by the others, or constant. Drop them."
+            )
+        precision, size = np.linalg.inv(self._within[block]), len(chosen)
+        increase = float((1 + 1 / self._m) * np.trace(self._between[block] @ precision) / size)
+        freedom, inverse = size * (self._m - 1), 1 / increase if increase > 1e-12 else np.inf
+        denominator = freedom * (1 + 1 / size) * (1 + inverse) ** 2 / 2
+        if freedom > 4:
+            denominator = 4 + (freedom - 4) * (1 + (1 - 2 / freedom) * inverse) ** 2
+        statistic = float(mean @ precision @ mean) / (size * (1 + increase))
+        return PooledTest("Pooled Wald test", statistic, size, min(denominator, self._df), increase)
+
+    def _blocks(self) -> list[Block]:
+        rows = [
+            [
+                str(name),
+                *map(number, row.iloc[:2]),
+                span(row.lower, row.upper),
+                number(row.df, 0),
+                f"{row.missing_information:.0%}",
+            ]
+            for name, row in self.summary().iterrows()
+        ]
+        header = ["", "estimate", "std error", "95% interval", "df", "missing"]
+        return [Heading(f"Pooled over {self._m} imputations"), Grid(header, rows)]
+
+
+def _unpacked(result: Any) -> tuple[Any, Any]:
+    if isinstance(result, Estimate):
+        return result.value, result.std_error**2
+    if hasattr(result, "cov_params"):
+        return result.params, result.cov_params()
+    if hasattr(result, "params") and hasattr(result, "cov"):
+        return result.params, result.cov
+    raise ModelError("Give fitted results, or give estimates together with their variances.")
+
+
+def pool(
+    estimates: Sequence[Any], variances: Sequence[Any] | None = None, df: float = np.inf
+) -> Pooled:
+    """Combine one analysis of each imputation by Rubin's rules.
+
+    Give a list of symcat fits or estimates, or of statsmodels results. Or give numbers or vectors,
+    with their `variances` or covariance matrices. `df` is the complete-data degrees of freedom.
+
+    >>> pool([1.0, 2.0, 3.0], [1.0, 1.0, 1.0]).estimate().between
+    1.0
+    """
+    estimates = list(estimates)
+    if len(estimates) < 2 or not (isinstance(df, numbers.Real) and df > 0):
+        raise ModelError("Pooling needs at least 2 imputations, and a positive df.")
+    if variances is None:
+        estimates, variances = zip(*map(_unpacked, estimates), strict=True)
+    names = [
+        list(x.index) if isinstance(x, pd.Series) else list(range(np.size(x))) for x in estimates
+    ]
+    size, shapes = len(names[0]), {np.shape(variance) or (1,) for variance in variances}
+    if (
+        any(own != names[0] for own in names)
+        or len(variances) != len(names)
+        or shapes not in ({(size,)}, {(size, size)})
+    ):
+        raise ModelError(
+            "Every imputation must give the same quantities, each with its variance or all with "
+            "one covariance matrix. A level that is absent from some imputations can cause this."
+        )
+    values, spread = np.array(estimates, float).reshape(-1, size), np.array(variances, float)
+    is_diagonal = shapes == {(size,)}
+    spread = spread.reshape(-1, size, 1) * np.eye(size) if is_diagonal else spread
+    if np.any(np.diagonal(spread, axis1=1, axis2=2) < 0):
+        raise ModelError(
+            "A variance is negative. Give the estimates first, and then their variances."
+        )
+    return Pooled(names[0], values, spread, float(df), not is_diagonal)

@@ -1,0 +1,121 @@
+"""A table's units by class, and random ways of sharing them among the cells.
+
+Every array has a leading axis of chains, or of imputations, so that all are advanced together.
+"""
+
+import numbers
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from symcat.errors import DataError, ModelError
+from symcat.inference.patterns import numeric_tally
+from symcat.numeric.functions import Array
+from symcat.tables.layout import ObservedClass
+from symcat.tables.table import Table
+from symcat.tables.tally import Tally
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Classes with equally many cells, so that one call can draw them all."""
+
+    keys: list[tuple[int, ObservedClass]]
+    counts: Array
+    cells: Array  # (class, cell of the class), numbered through all the strata
+
+    def shared(self, weights: Array, rng: np.random.Generator) -> Array:
+        """Counts (chain, class, cell of the class), in proportion to weights of that shape."""
+        weights = np.maximum(weights, 1e-300)
+        return rng.multinomial(self.counts, weights / weights.sum(axis=-1, keepdims=True))
+
+
+class Units:
+    def __init__(self, table: Table) -> None:
+        self.table, self.tally = table, whole_tally(table)
+        self.shape = len(self.tally.stratum_labels), len(self.tally.grid.cells)
+        self.size = self.shape[0] * self.shape[1]
+        self.known = np.zeros(self.size)  # the units whose cell is certain
+        by_size = defaultdict(list)
+        for stratum in range(self.shape[0]):
+            for entry, count in self.tally.classes(stratum).items():
+                cells = stratum * self.shape[1] + np.searchsorted(
+                    self.tally.grid.cells, entry.cells
+                )
+                if len(cells) == 1:
+                    self.known[cells] += count
+                else:
+                    by_size[len(cells)].append(((stratum, entry), int(count), cells))
+        self.groups = [
+            Group(list(keys), np.array(counts), np.array(cells))
+            for keys, counts, cells in (zip(*rows, strict=True) for rows in by_size.values())
+        ]
+
+    @cached_property
+    def informative(self) -> list[Group]:
+        """Units with nothing recorded add nothing under ignorability, and only slow a chain."""
+        return [group for group in self.groups if group.cells.shape[1] < self.shape[1]]
+
+    def completed(self, groups: list[Group], draws: list[Array], chains: int) -> Array:
+        """Counts (chain, cell): the certain units, and these draws of these groups."""
+        total, offsets = np.tile(self.known, chains), self.size * np.arange(chains)[:, None, None]
+        for group, drawn in zip(groups, draws, strict=True):
+            total += np.bincount((offsets + group.cells).ravel(), drawn.ravel(), len(total))
+        return total.reshape(chains, self.size)
+
+    def dirichlet(self, weights: Array, rng: np.random.Generator) -> Array:
+        """Cell probabilities (chain, cell), which sum to one in each stratum."""
+        return dirichlet(weights.reshape(-1, *self.shape), rng).reshape(weights.shape)
+
+
+def dirichlet(weights: Array, rng: np.random.Generator) -> Array:
+    """Along the last axis. Small weights are drawn on the log scale, so as not to underflow."""
+    if weights.min() >= 0.1:
+        draws = rng.standard_gamma(weights)
+    else:
+        logs = (
+            np.log(rng.standard_gamma(weights + 1)) - rng.exponential(size=weights.shape) / weights
+        )
+        draws = np.exp(logs - logs.max(axis=-1, keepdims=True))
+    return np.asarray(draws / draws.sum(axis=-1, keepdims=True))
+
+
+def whole_tally(table: Table) -> Tally:
+    tally = numeric_tally(table)
+    counts = np.append(tally.counts, [entry.units for entry in tally.irregular])
+    if np.any(counts % 1) or counts.sum() > 2**53:
+        raise DataError(
+            "This method shares whole units among the cells, and the table has fractional or "
+            "enormous counts. Use unweighted counts, or maximum likelihood."
+        )
+    return tally
+
+
+def prior_counts(tally: Tally, prior: Any, convert: Callable[[Any], Any] = float) -> Array:
+    """One Dirichlet parameter for each possible cell of each stratum."""
+    strata, every = len(tally.stratum_labels), int(np.prod(tally.grid.sizes))
+    given = np.array(prior, dtype=object).ravel()
+    is_valid = all(
+        is_positive(x) or (convert is not float and getattr(x, "free_symbols", ())) for x in given
+    )
+    if not is_valid or len(given) not in (1, every, strata * every):
+        raise ModelError(
+            f"prior= must be a positive number, or one for each of the {every} cells in the order "
+            f"of fit.probabilities; got {prior!r}."
+        )
+    full = np.resize(np.array([convert(x) for x in given]), (strata, every))
+    return np.asarray(full[:, tally.grid.cells].ravel())
+
+
+def is_positive(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and 0 < float(value) < np.inf
+
+
+def check_whole(least: int, **given: Any) -> None:
+    for name, value in given.items():
+        if not isinstance(value, numbers.Integral) or isinstance(value, bool) or value < least:
+            raise ModelError(f"{name}= must be a whole number, at least {least}; got {value!r}.")

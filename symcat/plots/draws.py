@@ -1,0 +1,55 @@
+"""Posterior draws: in the order in which they came, and as a distribution."""
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+
+from symcat.bayes.draws import Posterior
+from symcat.errors import ModelError
+from symcat.fitting.cells import describe
+from symcat.plots import style
+
+
+def _values(source: Any, estimand: Any) -> Any:
+    if not isinstance(source, Posterior):
+        raise ModelError("Give the result of bayes.posterior or bayes.expansion_posterior.")
+    return source.values(estimand)
+
+
+def trace(source: Posterior, estimand: Any, chains: int = 4, ax: Any = None) -> Any:
+    """An estimand along the first few chains. Chains that have mixed overlap and show no drift."""
+    values, ax = _values(source, estimand), style.axes(ax, (6.4, 2.8))
+    for number, (chain, colour) in enumerate(zip(values[:chains], cycle(style.COLOURS)), 1):
+        ax.plot(chain, color=colour, linewidth=0.6, alpha=0.85, label=f"chain {number}")
+    ax.set_xlabel("draw")
+    ax.set_ylabel(describe(estimand), fontsize=9, **style.literal())
+    ax.legend(frameon=False, fontsize=9, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
+def posterior(
+    sources: Posterior | Mapping[str, Posterior], estimand: Any, level: float = 0.95, ax: Any = None
+) -> Any:
+    """An estimand's density under one posterior, or a dict of them, over its credible interval."""
+    named = dict(sources) if isinstance(sources, Mapping) else {"posterior": sources}
+    draws = [_values(source, estimand).ravel() for source in named.values()]
+    if not draws or not all(np.all(np.isfinite(values)) for values in draws):
+        raise ModelError(
+            "Give at least one posterior, and an estimand that is finite in its draws."
+        )
+    ax, handles, top = style.axes(ax), [], 0.0
+    for values, colour, line in zip(draws, cycle(style.COLOURS), cycle(style.LINES)):
+        counts, edges = np.histogram(values, 50, tuple(np.quantile(values, [0.0005, 0.9995])))
+        heights = counts / len(values) / np.diff(edges)
+        handles.append(ax.stairs(heights, edges, color=colour, linestyle=line, linewidth=1.5))
+        top = max(top, heights.max())
+    for row, (source, colour) in enumerate(zip(named.values(), cycle(style.COLOURS)), 1):
+        limits = source.estimate(estimand).conf_int(level)
+        ax.plot(limits, [-0.04 * row * top] * 2, color=colour, linewidth=3, solid_capstyle="butt")
+    ax.set_xlabel(f"{describe(estimand)}, with {100 * level:g}% interval", **style.literal())
+    ax.set(ylabel="posterior density")
+    if isinstance(sources, Mapping):
+        style.legend(ax, handles, [str(name) for name in named])
+    return ax
