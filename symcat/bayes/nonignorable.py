@@ -21,7 +21,7 @@ def expansion_posterior(
     kappa: float = 1.0,
     prior: Any = 1.0,
     draws: int = 1000,
-    chains: int = 8,
+    chains: int = 16,
     seed: int | None = None,
     *,
     warmup: int | None = None,
@@ -37,7 +37,7 @@ def expansion_posterior(
     >>> import symcat as sc
     >>> found = expansion_posterior(sc.datasets.load("zhou_3a"), tau=(200, 1), thin=1, seed=1)
     >>> found.draws["pi"].shape
-    (8, 1000, 2, 2, 4)
+    (16, 1000, 2, 2, 4)
     """
     units, rng = Units(table), np.random.default_rng(seed)
     check_two_way(units)

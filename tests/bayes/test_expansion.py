@@ -177,7 +177,7 @@ def test_imputations_from_the_expansion_posterior_follow_it():
 def test_a_larger_table_with_an_absent_pattern():
     table = sc.Table.from_margins([[9, 3, 1, 4], [2, 8, 3, 5], [1, 2, 7, 0], [3, 0, 2, 0]])
     draws = bayes.expansion_posterior(table, (5, 1), thin=2, seed=1).draws
-    assert draws["pi"].shape == (8, 1000, 3, 3, 4)
+    assert draws["pi"].shape == (16, 1000, 3, 3, 4)
     assert draws["pi"].sum(axis=-1) == pytest.approx(1)
     assert draws["mu"][..., 3].mean() < 0.05
 
