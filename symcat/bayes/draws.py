@@ -11,7 +11,7 @@ import sympy as sp
 
 from symcat.bayes.units import Group, Units
 from symcat.errors import ConvergenceWarning, ModelError, TooLargeError, listing, warn
-from symcat.fitting.cells import cell_function, cell_index, describe, on_cells
+from symcat.fitting.cells import cell_function, cell_index, cell_thetas, describe, on_cells
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
 from symcat.numeric.functions import Array
 from symcat.results.estimate import Estimate, checked_level, span
@@ -193,10 +193,11 @@ class Posterior(Tabular):
     @cached_property
     def _checked(self) -> dict[str, PosteriorEstimate]:
         """The cells whose successive draws are most alike, and the hyperparameters."""
+        thetas = cell_thetas(self._units.tally)
         steps = np.diff(self._cells, axis=1).var(axis=(0, 1))
         slowest = np.argsort(steps / np.maximum(self._cells.var(axis=(0, 1)), 1e-300))
         checked = {
-            f"cell {cell + 1}": self._cells[..., cell] for cell in sorted(slowest[:_MOST_CHECKED])
+            str(thetas[cell]): self._cells[..., cell] for cell in sorted(slowest[:_MOST_CHECKED])
         }
         checked |= {x.name: values for x, values in self._named.items() if "pi" not in x.name}
         return {name: PosteriorEstimate.of(values) for name, values in checked.items()}

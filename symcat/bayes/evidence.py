@@ -1,6 +1,7 @@
 """Bayes factors for association, and for the ignorable model against the expansion model."""
 
 from dataclasses import dataclass
+from decimal import Context, Decimal
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from symcat.bayes import marginals
 from symcat.bayes.expansion import Expansion, check_two_way
 from symcat.bayes.hyperprior import gamma_of
-from symcat.bayes.units import Units, check_whole, is_positive
+from symcat.bayes.units import Units, check_whole, generator, is_positive
 from symcat.errors import ConvergenceWarning, ModelError, warn
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
 from symcat.tables.table import Table
@@ -83,30 +84,35 @@ class BayesFactors(Tabular):
 
 
 def _factor(log: float) -> str:
-    return f"{np.exp(log):.3g}" if abs(log) < 6.9 else f"about 1e{log / np.log(10):.0f}"
+    return (
+        f"{np.exp(log):.3g}"
+        if abs(log) < 6.9
+        else f"{Decimal(float(log)).exp(Context(Emax=10**17, Emin=-(10**17))):.1e}"
+    )
 
 
 def bayes_factors(
     table: Table,
+    prior: float = 1.0,
+    *,
     nonignorable: bool = False,
     tau: Any = None,
     kappa: float = 1.0,
-    prior: float = 1.0,
     samples: int = 10_000,
     seed: int | None = None,
 ) -> BayesFactors:
     """The evidence that the variables are associated, against their mutual independence.
 
     `prior` is the Dirichlet parameter of every cell, and under independence of every level. Strata
-    have parameters of their own. With `nonignorable`, or a `tau`, the expansion model is assessed
-    too; see `expansion_posterior`. Errors fall as the square root of `samples`.
+    have parameters of their own. With `nonignorable`, a `tau` or a `kappa`, the expansion model is
+    assessed too; see `expansion_posterior`. Errors fall as the square root of `samples`.
 
     >>> import symcat as sc
     >>> table = sc.Table.from_margins([[8, 2, 3], [3, 7, 4], [2, 3, 2]])
     >>> round(float(bayes_factors(table, seed=1).table.factor.iloc[0]), 1)
     8.1
     """
-    units, rng = Units(table), np.random.default_rng(seed)
+    units, rng = Units(table), generator(seed)
     tally = units.tally
     check_whole(1000, samples=samples)
     if not is_positive(prior):
@@ -119,7 +125,7 @@ def bayes_factors(
         )
     parts = [marginals.associated(units, prior, samples, rng), marginals.independent(units, prior)]
     notes = []
-    if nonignorable or tau is not None:
+    if nonignorable or tau is not None or kappa != 1:
         check_two_way(units)
         gamma, weights = gamma_of(table, tau, kappa, rng), np.full(units.size, float(prior))
         models = (

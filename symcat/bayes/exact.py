@@ -169,15 +169,23 @@ class ExactPosterior(Typeset):
         blocks: list[Block] = [Heading("Exact posterior: ignorable missingness")]
         if self.n_components > len(self._strata):
             text = f"It is a mixture of {self.n_components:,} terms. The posterior means are"
-            means = {theta: number(float(mean), 6) for theta, mean in self.means.items()}
-            return [*blocks, Paragraph(text), limited([(x, Math(v, v)) for x, v in means.items()])]
+            lines = [
+                (x, Math(*[number(float(mean), 6)] * 2))
+                for x, mean in self.means.items()
+                if mean.is_number
+            ]
+            return [
+                *blocks,
+                Paragraph(text, "" if lines else " in means."),
+                *([limited(lines)] if lines else []),
+            ]
         thetas = np.reshape(self._thetas, (len(self._strata), -1))
-        lines = [
+        laws = [
             (_dirichlet(mixture.tree, dict(enumerate(own)), parent, children),)
             for mixture, own in zip(self._strata, thetas, strict=True)
             for parent, children in mixture.tree.splits()
         ]
-        return [*blocks, Paragraph("These are independent:"), Equations(limited(lines).lines)]
+        return [*blocks, Paragraph("These are independent:"), Equations(limited(laws).lines)]
 
 
 def _dirichlet(

@@ -8,7 +8,7 @@ import numpy as np
 
 from symcat.bayes.expansion import Expansion, check_two_way
 from symcat.bayes.ignorable import augment
-from symcat.bayes.units import Units, check_whole, is_positive
+from symcat.bayes.units import Units, check_whole, generator, is_positive
 from symcat.errors import BoundaryWarning, ModelError, warn
 from symcat.markup import Block, Paragraph, Tabular
 from symcat.numeric.functions import Array
@@ -48,7 +48,7 @@ def tau_prior(table: Table, imputations: int = 1000, seed: Any = None) -> TauPri
     >>> 5 < found.shape / found.rate < 20
     True
     """
-    units, rng = Units(table), np.random.default_rng(seed)
+    units, rng = Units(table), generator(seed)
     check_two_way(units)
     check_whole(2, imputations=imputations)
     prior = np.ones(units.size)

@@ -9,7 +9,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from symcat.bayes.draws import Posterior, check_room
-from symcat.bayes.units import Units, check_whole, prior_counts
+from symcat.bayes.units import Units, check_whole, generator, prior_counts
 from symcat.errors import ConvergenceWarning, IdentifiabilityWarning, ModelError, warn
 from symcat.inference.patterns import numeric_tally
 from symcat.model import Model
@@ -65,7 +65,7 @@ def posterior(
     >>> round(posterior(table, seed=1).estimate("theta_11").value, 2)
     0.89
     """
-    return sampled(table, prior, draws, chains, np.random.default_rng(seed), warmup, thin)._warned()
+    return sampled(table, prior, draws, chains, generator(seed), warmup, thin)._warned()
 
 
 def sampled(

@@ -12,7 +12,7 @@ from symcat.bayes.draws import Posterior
 from symcat.bayes.ignorable import sampled
 from symcat.bayes.pooling import Pooled, PooledEstimate, PooledTest, pooled_likelihood_ratio
 from symcat.bayes.records import completed_records
-from symcat.bayes.units import Units, check_whole
+from symcat.bayes.units import Units, check_whole, generator
 from symcat.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -52,6 +52,9 @@ class Imputations(Tabular):
 
     def __iter__(self) -> Iterator[Table]:
         return iter(self.tables)
+
+    def __getitem__(self, number: int) -> Table:
+        return self.tables[number]
 
     @property
     def note(self) -> str:
@@ -128,9 +131,13 @@ class Imputations(Tabular):
         The likelihood-ratio statistics of the tables are pooled. With two variables, name none.
         """
         tally, variables = self._units.tally, self._units.table.variables
-        given = [given] if isinstance(given, str) else list(given)
+        given = [given] if isinstance(given, str) else list(given or ())
         names = list(variables) if first is None and second is None else [first, second]
-        if len(names) != 2 or len({*names, *given} & set(variables)) != 2 + len(given):
+        if (
+            len(names) != 2
+            or any(name not in variables for name in names)
+            or len({*names, *given} & set(variables)) != 2 + len(given)
+        ):
             raise DataError(
                 f"Name two different variables from {variables}, and any others as given=. To test "
                 "a stratum, make it a variable with table.select before imputing."
@@ -186,17 +193,17 @@ def _deviance(tables: Array) -> float:
     return float(2 * weighted_log(tables, ratio(tables, expected)).sum())
 
 
-def _from_posterior(source: Posterior, m: int) -> tuple[list[Array], str]:
+def _from_posterior(source: Posterior, m: int, rng: np.random.Generator) -> tuple[list[Array], str]:
     """Draws as far apart as possible: in different chains, and then evenly spaced within them."""
     chains, draws = source._cells.shape[:2]
     if m > chains * draws:
         raise ModelError(f"The posterior has only {chains * draws} draws. Sample more of them.")
-    chosen = np.linspace(chains * draws - 1, 0, m, endpoint=False).round().astype(int)
+    chosen = ((np.arange(m) + rng.random()) * chains * draws / m).astype(int)
     note = source._problem()
     if not note and m > min(found.ess for found in source._checked.values()):
         note = "There are more imputations than effective draws. Sample more of them."
     if note:
-        warn(note, ConvergenceWarning)
+        warn(f"{note} For that, impute from bayes.posterior(table, ...).", ConvergenceWarning)
     return [source._weights(chosen, group) for group in source._units.groups], note
 
 
@@ -206,7 +213,8 @@ def _from_fit(fit: Fit, units: Units, m: int, rng: np.random.Generator) -> tuple
     if any(cells.unidentified.any() for cells in confirmed(fit)._cells):
         raise ModelError(
             "This fit does not identify the cell probabilities, so its imputations would be "
-            "arbitrary. Put numbers for its sensitivity parameters, or use expansion_posterior."
+            "arbitrary. Look for an empty stratum or row, put numbers for any sensitivity "
+            "parameters, or impute from a posterior."
         )
     weights: dict[Any, Array] = {}
     dropped, notes = 0, []
@@ -254,11 +262,15 @@ def impute(source: Table | Posterior | Fit, m: int = 20, seed: int | None = None
     True
     """
     check_whole(2, m=m)
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     if isinstance(source, Table):
         source = sampled(source, 1.0, max(1000, m), 8, rng, None, 1)
     if isinstance(source, Posterior):
-        units, title, (weights, note) = source._units, source._title, _from_posterior(source, m)
+        units, title, (weights, note) = (
+            source._units,
+            source._title,
+            _from_posterior(source, m, rng),
+        )
     elif isinstance(source, Fit):
         units, title = Units(source.model.table), source._assembly.title
         weights, note = _from_fit(source, units, m, rng)

@@ -1,7 +1,7 @@
 """The posterior of the expansion model, and its sensitivity to the prior."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from symcat.bayes.draws import Posterior, check_room
 from symcat.bayes.expansion import Expansion, check_two_way
 from symcat.bayes.hyperprior import gamma_of
 from symcat.bayes.ignorable import kept
-from symcat.bayes.units import Units, check_whole, prior_counts
+from symcat.bayes.units import Units, check_whole, generator, prior_counts
 from symcat.tables.table import Table
 
 
@@ -39,7 +39,7 @@ def expansion_posterior(
     >>> found.draws["pi"].shape
     (16, 1000, 2, 2, 4)
     """
-    units, rng = Units(table), np.random.default_rng(seed)
+    units, rng = Units(table), generator(seed)
     check_two_way(units)
     check_whole(2, chains=chains, draws=draws)
     check_room(chains, draws, 5 * units.size)
@@ -78,7 +78,7 @@ def kappa_sensitivity(
     [400.0]
     """
     shape, rate = gamma_of(table, tau, 1, seed)
-    rows = []
+    rows, kappas = [], list(kappas) if isinstance(kappas, Iterable) else [kappas]
     for kappa in kappas:
         found = expansion_posterior(table, (shape, rate), kappa, seed=seed, **options)
         row = found.estimate(estimand)._row(level)

@@ -1,7 +1,7 @@
 """Rubin's rules, and tests of several parameters across imputations."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from symcat.errors import ModelError, listing
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
 from symcat.numeric.functions import Array
 from symcat.results.estimate import Estimate, checked_level, span
+from symcat.results.fit import Fit
 from symcat.results.wald import chi_square_tail, p_text
 
 
@@ -126,8 +127,8 @@ class Pooled(Tabular):
         )
 
     def _positions(self, names: Sequence[Any]) -> list[int]:
-        if unknown := [name for name in names if name not in self._names]:
-            raise ModelError(f"{unknown[0]!r} is not among {listing(self._names, 20)}.")
+        if not len(names) or any(name not in self._names for name in names):
+            raise ModelError(f"Choose from {listing(self._names, 20)}; got {names!r}.")
         return [self._names.index(name) for name in names]
 
     def estimate(self, name: Any = None) -> PooledEstimate:
@@ -140,7 +141,7 @@ class Pooled(Tabular):
         inverse = share**2 / (m - 1) + 1 / observed
         df = 1 / inverse if inverse else np.inf
         lost = 1 - (1 - share) * (1 - 2 / (df + 3)) / (1 - 2 / (self._df + 3))
-        errors = (df, lost, within, between, float(np.sqrt(between / m)))
+        errors = (df, lost if share else 0.0, within, between, float(np.sqrt(between / m)))
         return PooledEstimate(float(self._mean[i]), float(np.sqrt(total)), "", *errors)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -154,7 +155,13 @@ class Pooled(Tabular):
 
     def wald_test(self, names: Sequence[Any] | None = None) -> PooledTest:
         """That these quantities, by default all, are zero (Li, Raghunathan and Rubin 1991)."""
-        names = self._names if names is None else [names] if isinstance(names, str) else names
+        names = (
+            self._names
+            if names is None
+            else names
+            if isinstance(names, list | tuple | pd.Index)
+            else [names]
+        )
         chosen = self._positions(names)
         if len(chosen) > 1 and not self._has_covariances:
             raise ModelError(
@@ -197,42 +204,68 @@ def _unpacked(result: Any) -> tuple[Any, Any]:
     if isinstance(result, Estimate):
         return result.value, result.std_error**2
     if hasattr(result, "cov_params"):
-        return result.params, result.cov_params()
+        params = result.params
+        if np.ndim(params) == 2:  # several equations, whose covariance goes one by one
+            params = pd.DataFrame(params).unstack()
+            params.index = [f"{equation}: {term}" for equation, term in params.index]
+        return params, np.asarray(result.cov_params())
     if hasattr(result, "params") and hasattr(result, "cov"):
         return result.params, result.cov
     raise ModelError("Give fitted results, or give estimates together with their variances.")
 
 
-def pool(
-    estimates: Sequence[Any], variances: Sequence[Any] | None = None, df: float = np.inf
-) -> Pooled:
+def _listed(given: Any) -> list[Any]:
+    """One entry for each imputation; of a data frame, its rows."""
+    if isinstance(given, pd.DataFrame):
+        return [row for _, row in given.iterrows()]
+    if not isinstance(given, Iterable) or isinstance(given, str):
+        raise ModelError(f"Give a list with one entry for each imputation; got {given!r}.")
+    return list(given)
+
+
+def _in_order(variance: Any, names: list[Any]) -> Any:
+    if not isinstance(variance, pd.Series | pd.DataFrame) or set(variance.index) != set(names):
+        return variance
+    return variance.loc[names] if variance.ndim == 1 else variance.loc[names, names]
+
+
+def pool(estimates: Any, variances: Any = None, df: float | None = None) -> Pooled:
     """Combine one analysis of each imputation by Rubin's rules.
 
     Give a list of symcat fits or estimates, or of statsmodels results. Or give numbers or vectors,
-    with their `variances` or covariance matrices. `df` is the complete-data degrees of freedom.
+    with their `variances` or covariance matrices. `df` is the complete-data degrees of freedom: by
+    default infinite, or those of a statsmodels result that uses the t distribution.
 
     >>> pool([1.0, 2.0, 3.0], [1.0, 1.0, 1.0]).estimate().between
     1.0
     """
-    estimates = list(estimates)
-    if len(estimates) < 2 or not (isinstance(df, numbers.Real) and df > 0):
+    results = estimates = _listed(estimates)
+    if df is None:
+        df = results[0].df_resid if results and getattr(results[0], "use_t", False) else np.inf
+    if len(results) < 2 or not (isinstance(df, numbers.Real) and float(df) > 0):
         raise ModelError("Pooling needs at least 2 imputations, and a positive df.")
+    if len({tuple(x.model.table.levels.items()) for x in results if isinstance(x, Fit)}) > 1:
+        raise ModelError(
+            "These fits have their levels in different orders, so one name means different cells. "
+            "Read every copy with levels=table.levels."
+        )
     if variances is None:
-        estimates, variances = zip(*map(_unpacked, estimates), strict=True)
+        estimates, variances = map(list, zip(*map(_unpacked, results), strict=True))
     names = [
         list(x.index) if isinstance(x, pd.Series) else list(range(np.size(x))) for x in estimates
     ]
+    variances = [_in_order(variance, names[0]) for variance in _listed(variances)]
     size, shapes = len(names[0]), {np.shape(variance) or (1,) for variance in variances}
-    if (
-        any(own != names[0] for own in names)
-        or len(variances) != len(names)
-        or shapes not in ({(size,)}, {(size, size)})
-    ):
+    is_alike = all(own == names[0] for own in names) and len(variances) == len(names)
+    if not is_alike or shapes not in ({(size,)}, {(size, size)}):
         raise ModelError(
             "Every imputation must give the same quantities, each with its variance or all with "
             "one covariance matrix. A level that is absent from some imputations can cause this."
         )
-    values, spread = np.array(estimates, float).reshape(-1, size), np.array(variances, float)
+    try:
+        values, spread = np.array(estimates, float).reshape(-1, size), np.array(variances, float)
+    except (TypeError, ValueError):
+        raise ModelError("Estimates and variances must be numbers.") from None
     is_diagonal = shapes == {(size,)}
     spread = spread.reshape(-1, size, 1) * np.eye(size) if is_diagonal else spread
     if np.any(np.diagonal(spread, axis1=1, axis2=2) < 0):

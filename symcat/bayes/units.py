@@ -11,8 +11,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from symcat.errors import DataError, ModelError
+from symcat.fitting.cells import cell_index
 from symcat.inference.patterns import numeric_tally
 from symcat.numeric.functions import Array
 from symcat.tables.layout import ObservedClass
@@ -98,17 +100,40 @@ def whole_tally(table: Table) -> Tally:
 def prior_counts(tally: Tally, prior: Any, convert: Callable[[Any], Any] = float) -> Array:
     """One Dirichlet parameter for each possible cell of each stratum."""
     strata, every = len(tally.stratum_labels), int(np.prod(tally.grid.sizes))
+    if isinstance(prior, pd.Series | pd.DataFrame):
+        prior = _by_label(tally, prior.stack() if prior.ndim == 2 else prior)
     given = np.array(prior, dtype=object).ravel()
+    used = np.resize(given, (strata, every))[:, tally.grid.cells].ravel()
     is_valid = all(
-        is_positive(x) or (convert is not float and getattr(x, "free_symbols", ())) for x in given
+        is_positive(x) or (convert is not float and getattr(x, "free_symbols", ())) for x in used
     )
     if not is_valid or len(given) not in (1, every, strata * every):
         raise ModelError(
             f"prior= must be a positive number, or one for each of the {every} cells in the order "
-            f"of fit.probabilities; got {prior!r}."
+            f"of fit.probabilities, where those of structural zeros are ignored; got {prior!r}."
         )
-    full = np.resize(np.array([convert(x) for x in given]), (strata, every))
-    return np.asarray(full[:, tally.grid.cells].ravel())
+    return np.array([convert(x) for x in used])
+
+
+def _by_label(tally: Tally, prior: pd.Series) -> list[Any]:
+    cells = cell_index(tally)
+    if prior.index.nlevels < cells.nlevels:  # the same in every stratum
+        cells = cells.droplevel(list(tally.strata)) if tally.strata else cells
+    known = prior.to_dict()
+    if not set(cells) <= set(known) or any(
+        a not in (None, b) for a, b in zip(prior.index.names, cells.names, strict=True)
+    ):
+        raise ModelError(
+            "A labelled prior must be indexed like fit.probabilities. Or give a plain list."
+        )
+    return [known[cell] for cell in cells]
+
+
+def generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ModelError(f"seed= must be a whole number, not negative; got {seed!r}.") from None
 
 
 def is_positive(value: Any) -> bool:

@@ -15,7 +15,7 @@ from symcat.fitting.parts import count_all_classes, count_mechanism_parameters, 
 from symcat.measurement.base import Measurement
 from symcat.measurement.saturated import Saturated
 from symcat.mechanisms.base import IgnorableMechanism, Mechanism
-from symcat.numeric.functions import Array, VectorFunction, weighted_log
+from symcat.numeric.functions import Array, VectorFunction, dense, weighted_log
 from symcat.symbolic.functions import vector_function
 from symcat.tables.tally import Tally
 
@@ -69,6 +69,30 @@ class Assembly:
     def rank(self) -> int:
         """How many combinations of the parameters the data can determine."""
         return self.n_parameters - sum(p.engine.unseen_directions.shape[1] for p in self.parts)
+
+    @cached_property
+    def sample_rank(self) -> int:
+        """The rank without what only a stratum with no units would determine."""
+        lost = 0
+        for part in self.parts:
+            if not all(part.observed):
+                engine, has_units = part.engine, part.totals > 0
+                slopes = dense(engine.likelihood.jacobian(engine.generic_points[:, 0]))
+                kept = np.linalg.matrix_rank(slopes[has_units], 1e-9) if has_units.any() else 0
+                lost += len(part.parameters) - engine.unseen_directions.shape[1] - int(kept)
+        return self.rank - lost
+
+    @property
+    def sample_df(self) -> int:
+        """The degrees of freedom of the strata that have units."""
+        return (
+            self.data_df - (len(self.tally.grid.cells) - 1) * self.observed.count({})
+            if self.ignores_mechanism
+            else sum(
+                int(p.spec.possible_classes[p.totals > 0].sum()) - sum(map(bool, p.observed))
+                for p in self.parts
+            )
+        )
 
     def expression(self, given: Any) -> sp.Expr:
         """A user's expression in the free parameters. Symbols match by name; text is a name.

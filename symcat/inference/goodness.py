@@ -95,7 +95,7 @@ def goodness_of_fit(
     if within is None:
         mechanism = MAR() if model.measurement == Saturated() else model.mechanism
         within = _fitted(Model(model.table, mechanism=mechanism), fit._information)
-    df = within._assembly.rank - fit._assembly.rank
+    df = within._assembly.sample_rank - fit._assembly.sample_rank
     if not is_default:
         fit.compare(within)
         if df < 0:
@@ -104,7 +104,7 @@ def goodness_of_fit(
     keys = list(small | large)
     same_mechanism = model.mechanism == within.model.mechanism
     if is_default and not same_mechanism:  # the patterns that the model allows, not those seen
-        df = fit._assembly.data_df - fit._assembly.rank
+        df = fit._assembly.sample_df - fit._assembly.sample_rank
     larger, smaller = (np.array([found.get(key, 0.0) for key in keys]) for found in (large, small))
     pearson, neyman, notes = _distances(larger, smaller, model.table, zeros, keys)
     wald = np.nan

@@ -43,15 +43,15 @@ def likelihood_ratio_test(first: "Fit", second: "Fit") -> LikelihoodRatioTest:
         raise ModelError("Likelihoods compare only between two fits of the same table.")
     if not (first.converged and second.converged):
         raise ModelError("A fit that has not converged cannot be tested. Refit it first.")
-    small, large = sorted((first, second), key=lambda fit: fit._assembly.rank)
+    small, large = sorted((first, second), key=lambda fit: fit._assembly.sample_rank)
     inner, outer = small._assembly, large._assembly
-    df, statistic = outer.rank - inner.rank, 2 * (large.loglik - small.loglik)
+    df, statistic = outer.sample_rank - inner.sample_rank, 2 * (large.loglik - small.loglik)
     tolerance = 1e-9 * (1 + float(first.model.table.n))
     if df == 0 or statistic < -tolerance or not _is_nested(inner, outer):
         raise ModelError(
             f"The models are not nested, so their likelihood ratio has no chi-square reference: "
-            f"{inner.title} (rank {inner.rank}) is not a restriction of {outer.title} "
-            f"(rank {outer.rank}). Compare each with a model that contains both."
+            f"{inner.title} (rank {inner.sample_rank}) is not a restriction of {outer.title} "
+            f"(rank {outer.sample_rank}). Compare each with a model that contains both."
         )
     note = ""
     if small.boundary or large.boundary:

@@ -54,7 +54,7 @@ class Comparison(Tabular):
     def _row(self, fit: Fit) -> dict[str, Any]:
         assembly = fit._assembly
         best = sum(best_multinomial_loglik(list(found.values())) for found in assembly.observed)
-        deviance, df = max(2 * (best - fit.loglik), 0), assembly.data_df - assembly.rank
+        deviance, df = max(2 * (best - fit.loglik), 0), assembly.sample_df - assembly.sample_rank
         row = {"parameters": assembly.n_parameters, "loglik": fit.loglik, "deviance": deviance}
         row |= {"df": df, "p_value": chi_square_tail(deviance, df), "aic": fit.aic}
         if self._estimand is not None:
@@ -81,14 +81,14 @@ class Comparison(Tabular):
         pairs = [
             (small, large)
             for small, large in itertools.permutations(fits, 2)
-            if fits[small]._assembly.rank < fits[large]._assembly.rank
+            if fits[small]._assembly.sample_rank < fits[large]._assembly.sample_rank
             and _is_within(fits[small], fits[large])
         ]
         rows = []
         for small, large in pairs:
             if not any((small, other) in pairs and (other, large) in pairs for other in fits):
                 statistic = max(2 * (fits[large].loglik - fits[small].loglik), 0)
-                df = fits[large]._assembly.rank - fits[small]._assembly.rank
+                df = fits[large]._assembly.sample_rank - fits[small]._assembly.sample_rank
                 flag = "boundary" if fits[small].boundary or fits[large].boundary else ""
                 rows.append([small, large, statistic, df, chi_square_tail(statistic, df), flag])
         columns = ["smaller", "larger", "statistic", "df", "p_value", "flag"]

@@ -192,3 +192,12 @@ def test_seeds_thinning_and_labels():
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(sc.SymcatError, match=message):
         call()
+
+
+def test_a_labelled_prior_is_read_by_its_labels():
+    prior = sc.Model(SLOVENIA).fit().probabilities * 1000
+    expected = bayes.posterior_mode(SLOVENIA, prior.tolist())
+    for labelled in (prior.iloc[::-1], prior.unstack()):
+        assert bayes.posterior_mode(SLOVENIA, labelled).equals(expected)
+    with pytest.raises(sc.ModelError, match="indexed like"):
+        bayes.posterior_mode(SLOVENIA, prior.swaplevel())

@@ -96,7 +96,7 @@ def test_rubins_rules_against_statsmodels_and_barnard_and_rubin():
 
     theirs = MI(Noise(), OLS, arguments, burn=0, nrep=6, skip=0).fit()
     results = [OLS(*given).fit() for given in Noise.seen]
-    ours = bayes.pool(results)
+    ours = bayes.pool(results, df=np.inf)
     assert ours.params.to_numpy() == pytest.approx(theirs.params)
     assert ours.cov.to_numpy() == pytest.approx(theirs.cov_params())
     share, small = theirs.fmi[0], bayes.pool(results, df=28).estimate(0)
@@ -195,3 +195,39 @@ def test_a_boundary_fit_warns_and_an_unidentified_one_is_refused():
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(sc.SymcatError, match=message):
         call(bayes.impute(margins(MONOTONE).fit(), 3, seed=1))
+
+
+def test_pooling_follows_labels():
+    from statsmodels.formula.api import mnlogit, ols
+
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": 100 * rng.normal(size=90), "k": rng.integers(0, 3, 90)})
+    several = mnlogit("k ~ x", frame).fit(disp=0)
+    assert bayes.pool([several] * 3).estimate("1: x").std_error == pytest.approx(
+        several.bse[1]["x"]
+    )
+    assert bayes.pool([ols("k ~ x", frame).fit()] * 3).estimate().df < 88
+    estimates, variances = (
+        pd.DataFrame({"a": [1, 1], "b": [2, 2]}),
+        pd.DataFrame({"b": [9, 9], "a": [1, 1]}),
+    )
+    assert bayes.pool(estimates, variances).summary().std_error.to_dict() == {"a": 1, "b": 3}
+    tables = (
+        sc.Table.from_margins([3, 5, 0], ["a"], {"a": order}) for order in (["x", "y"], ["y", "x"])
+    )
+    with pytest.raises(sc.ModelError, match="different orders"):
+        bayes.pool([sc.Model(table).fit() for table in tables])
+
+
+def test_an_empty_stratum_adds_no_degrees_of_freedom():
+    rows = [
+        ("p", "y", "u", 8),
+        ("p", "y", "v", 3),
+        ("p", "n", "u", 2),
+        ("p", "n", "v", 7),
+        ("q", "y", "u", 0),
+    ]
+    table = sc.Table.from_frame(pd.DataFrame(rows, columns=["s", "a", "b", "count"]), strata=["s"])
+    assert bayes.impute(table, 3, seed=1).likelihood_ratio_test(sc.LogLinear("a + b")).df == 1
+    with flags_allowed():
+        assert sc.inference.goodness_of_fit(sc.Model(table, sc.LogLinear("a + b")).fit()).df == 1

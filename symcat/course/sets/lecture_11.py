@@ -67,7 +67,7 @@ def exercises(table: Table) -> list[Exercise]:
             "11.6",
             "c",
             choices="abc",
-            hints=["What happened in the lecture when every count was multiplied by 25?"],
+            hints=["What happened in the lecture when every count was multiplied by ten?"],
             slips={
                 "A proportion from a million people has a far smaller error.": "a",
                 "More draws describe the same posterior more exactly.": "b",
