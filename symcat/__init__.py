@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from symcat import bayes, datasets, inference, sensitivity
+from symcat import bayes, datasets, inference, longitudinal, sensitivity
 from symcat.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -15,12 +15,17 @@ from symcat.errors import (
     SymcatError,
     SymcatWarning,
     TooLargeError,
+    WeightWarning,
 )
+from symcat.measurement.bahadur import Bahadur
+from symcat.measurement.dale import Dale
 from symcat.measurement.linear import Linear
 from symcat.measurement.loglinear import LogLinear
 from symcat.measurement.saturated import Saturated
+from symcat.measurement.transition import Transition
 from symcat.mechanisms.bcmar import BCMAR
 from symcat.mechanisms.brd import BRD
+from symcat.mechanisms.dropout import Dropout
 from symcat.mechanisms.loglinear import LogLinearMechanism
 from symcat.mechanisms.mar import MAR
 from symcat.mechanisms.mcar import MCAR
@@ -37,9 +42,12 @@ __all__ = [
     "BRD",
     "MAR",
     "MCAR",
+    "Bahadur",
     "BoundaryWarning",
     "ConvergenceWarning",
+    "Dale",
     "DataError",
+    "Dropout",
     "DroppedReplicateWarning",
     "IdentifiabilityWarning",
     "Linear",
@@ -53,10 +61,13 @@ __all__ = [
     "SymcatWarning",
     "Table",
     "TooLargeError",
+    "Transition",
+    "WeightWarning",
     "bayes",
     "course",
     "datasets",
     "inference",
+    "longitudinal",
     "plots",
     "read_table",
     "sensitivity",

@@ -46,6 +46,10 @@ class DroppedReplicateWarning(SymcatWarning):
     """Some replicates could not be used."""
 
 
+class WeightWarning(SymcatWarning):
+    """A single unit carries much of the weight."""
+
+
 def warn(message: str, category: type[SymcatWarning]) -> None:
     """Warn at the caller's own line, however deep in the package we are."""
     package = Path(__file__).parent

@@ -49,7 +49,16 @@ def test_every_public_name_has_a_docstring_and_is_in_the_reference():
     ]
     public = [
         (m, name)
-        for m in (sc, sc.datasets, sc.inference, sc.sensitivity, sc.bayes, sc.plots, sc.course)
+        for m in (
+            sc,
+            sc.datasets,
+            sc.inference,
+            sc.sensitivity,
+            sc.bayes,
+            sc.longitudinal,
+            sc.plots,
+            sc.course,
+        )
         for name in m.__all__
     ]
     public += [(type(r), name) for r in results for name in dir(type(r)) if name[0] != "_"]

@@ -25,6 +25,7 @@ class Sampler:
     classes: list[tuple[ObservedClass, ...]]
     probabilities: list[Array]
     sizes: list[int]
+    cells: list[Array]  # each stratum's probabilities before any value is lost
 
     @staticmethod
     def of(source: Fit | Model, n: Any, params: Any) -> "Sampler":
@@ -40,12 +41,19 @@ class Sampler:
             params = source.params.to_dict() | {
                 str(k): v for k, v in dict({} if params is None else params).items()
             }
-        classes, probabilities = [], []
+        classes, probabilities, cells = [], [], []
         points = assembly.by_part(vector(params, assembly.parameters, "params"))
         for part, point in zip(assembly.parts, points, strict=True):
             if not np.all(part.engine.constraints.values(point) >= -1e-12):
-                raise ModelError("These parameters make a probability negative. Check params=.")
+                worst = part.engine.factors.constraints[
+                    np.argmin(part.engine.constraints.values(point))
+                ]
+                raise ModelError(
+                    "These parameters make a probability negative, or undefined: "
+                    f"{part.renamed(worst)}. Check params=."
+                )
             values = np.maximum(part.engine.likelihood.probabilities(point), 0)
+            cells += np.split(part.spec.measurement_function.values(point), len(part.strata))
             classes += [layout.classes for layout in part.spec.layouts]
             probabilities += [values[part.spec.class_stratum == s] for s in range(len(part.strata))]
         if assembly.ignores_mechanism:
@@ -63,7 +71,9 @@ class Sampler:
             raise ModelError(
                 f"n= must be a positive whole number, or one for each of {len(classes)} strata."
             )
-        return Sampler(blank_tally(assembly.tally, classes), classes, probabilities, sizes.tolist())
+        return Sampler(
+            blank_tally(assembly.tally, classes), classes, probabilities, sizes.tolist(), cells
+        )
 
     def draw(self, seed: Any) -> Table:
         rng = np.random.default_rng(seed)

@@ -28,21 +28,10 @@ class Measurement(ABC):
         return None
 
 
-class Restricted(Measurement):
-    """A family that is linear on some scale, stated in words or by matrices."""
+class Shaped(Measurement):
+    """A family whose strata share parameters, derived once for each shape of table."""
 
-    _is_logarithmic: bool
-
-    def __init__(self, text: str | None, functions: Any, design: Any, constraints: Any) -> None:
-        from symcat.measurement.matrices import Matrices
-
-        has_matrices = any(matrix is not None for matrix in (functions, design, constraints))
-        if has_matrices == (text is not None) or not isinstance(text, str | None):
-            raise ModelError(
-                f"Give {type(self).__name__} either text, or matrices by keyword (A=, X=, U=)."
-            )
-        self._text = text
-        self._matrices = Matrices.of(functions, design, constraints) if has_matrices else None
+    def __init__(self) -> None:
         self._derived: dict[Any, Probabilities] = {}
 
     @property
@@ -58,14 +47,35 @@ class Restricted(Measurement):
             self._derived[shape] = self._derive(tally)
         return self._derived[shape]
 
-    def _key(self) -> Any:
-        return self._text, self._matrices
+    @abstractmethod
+    def _key(self) -> Any: ...
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, type(self)) and self._key() == other._key()
 
     def __hash__(self) -> int:
         return hash(self._key())
+
+
+class Restricted(Shaped):
+    """A family that is linear on some scale, stated in words or by matrices."""
+
+    _is_logarithmic: bool
+
+    def __init__(self, text: str | None, functions: Any, design: Any, constraints: Any) -> None:
+        from symcat.measurement.matrices import Matrices
+
+        has_matrices = any(matrix is not None for matrix in (functions, design, constraints))
+        if has_matrices == (text is not None) or not isinstance(text, str | None):
+            raise ModelError(
+                f"Give {type(self).__name__} either text, or matrices by keyword (A=, X=, U=)."
+            )
+        self._text = text
+        self._matrices = Matrices.of(functions, design, constraints) if has_matrices else None
+        super().__init__()
+
+    def _key(self) -> Any:
+        return self._text, self._matrices
 
     def __repr__(self) -> str:
         stated = "matrices" if self._text is None else f'"{self._text}"'

@@ -4,6 +4,7 @@ import itertools
 import re
 import string
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from numpy.typing import NDArray
 from symcat.errors import ModelError, listing
 from symcat.tables.reshape import stratum_variables
 from symcat.tables.tally import Tally, Variable
+
+Terms = tuple[tuple[tuple[str, bool], ...], ...]
 
 
 class DesignColumn(NamedTuple):
@@ -38,8 +41,15 @@ class Span:
         return is_new
 
 
-def parse(formula: str, function: str = "score") -> list[list[tuple[str, bool]]]:
+def parse(formula: str, function: str = "score") -> Terms:
     """Each term's factors, as (column name, whether it is the argument of `function`)."""
+    if not isinstance(formula, str):
+        raise ModelError(f'A formula is text, such as "a*b + c"; got {formula!r}.')
+    return _parsed(formula, function)
+
+
+@lru_cache(maxsize=256)
+def _parsed(formula: str, function: str) -> Terms:
     from formulaic import Formula
     from formulaic.errors import FormulaicError
 
@@ -58,43 +68,55 @@ def parse(formula: str, function: str = "score") -> list[list[tuple[str, bool]]]
         is_call = factor.eval_method.value == "python"
         return (call[1], True) if call and is_call else (factor.expr, False)
 
-    return [[named(factor) for factor in term] for term in factors if term]
+    return tuple(tuple(map(named, term)) for term in factors if term)
 
 
 def design(formula: str, scores: Mapping[str, Sequence[float]], tally: Tally) -> list[DesignColumn]:
-    """Columns that span the terms and are independent of one another and of the strata.
-
-    Candidates that avoid each factor's first level come first, which gives the usual corner
-    constraints. Whatever structural zeros or absent strata make redundant is dropped.
-    """
+    """Columns that span the terms and are independent of one another and of the strata."""
     n_strata, cells = len(tally.stratum_labels), tally.grid.cells
     positions = np.unravel_index(cells, tally.grid.sizes)
     columns = [(v, np.repeat(codes, len(cells))) for v, codes in stratum_variables(tally)]
     columns += [(v, np.tile(p, n_strata)) for v, p in zip(tally.variables, positions, strict=True)]
-    axis = {variable.name: number for number, (variable, _) in enumerate(columns)}
-    terms = parse(formula)
-    if unknown := [n for n in (*scores, *(n for t in terms for n, _ in t)) if n not in axis]:
+    span = Span(np.repeat(np.eye(n_strata), len(cells), axis=1))
+    return independent_columns(parse(formula), columns, span, scores, {})
+
+
+def independent_columns(
+    terms: Terms,
+    columns: Sequence[tuple[Variable, NDArray[Any]]],
+    span: Span,
+    scores: Mapping[str, Sequence[float]],
+    numeric: Mapping[str, NDArray[Any]],
+) -> list[DesignColumn]:
+    """The columns of some terms, in factors with these codes and in `numeric`, that enlarge `span`.
+
+    Candidates that avoid each factor's first level come first, which gives the usual corner
+    constraints. Whatever structural zeros or absent strata make redundant is dropped.
+    """
+    names = [*(variable.name for variable, _ in columns), *numeric]
+    if unknown := [n for n in (*scores, *(n for t in terms for n, _ in t)) if n not in names]:
         raise ModelError(
-            f"The formula names {unknown[0]!r}, but the table has {listing(map(repr, axis), 20)}. "
+            f"The formula names {unknown[0]!r}, but the table has {listing(map(repr, names), 20)}. "
             "The only function is score(name)."
         )
-    span = Span(np.repeat(np.eye(n_strata), len(cells), axis=1))
+
+    def factor(axis: int, level: int) -> tuple[NDArray[Any], str]:
+        if axis >= len(columns):
+            return numeric[names[axis]], names[axis]
+        variable, codes = columns[axis]
+        if level < 0:
+            return _scores(variable, scores)[codes], f"score({variable.name})"
+        return codes == level, f"{variable.name}[{variable.levels[level]}]"
+
     kept = []
     for term in terms:
-        factors = sorted((axis[name], is_scored) for name, is_scored in term)
+        factors = sorted(
+            (names.index(n), is_scored or names.index(n) >= len(columns)) for n, is_scored in term
+        )
         choices = [[-1] if scored else range(len(columns[a][0].levels)) for a, scored in factors]
         for levels in sorted(itertools.product(*choices), key=lambda levels: levels.count(0)):
-            values, labels = np.ones(n_strata * len(cells)), []
-            for (number, _), level in zip(factors, levels, strict=True):
-                variable, codes = columns[number]
-                values = values * (
-                    _scores(variable, scores)[codes] if level < 0 else codes == level
-                )
-                name = variable.name
-                labels.append(
-                    f"score({name})" if level < 0 else f"{name}[{variable.levels[level]}]"
-                )
-            if span.add(values):
+            parts, labels = zip(*map(factor, (axis for axis, _ in factors), levels), strict=True)
+            if span.add(values := np.prod(parts, axis=0, dtype=float)):
                 kept.append(DesignColumn(_name(factors, levels), ":".join(labels), values))
     return kept
 

@@ -32,7 +32,7 @@ class LogLinearMechanism(Unbound):
     formula: str
 
     def __post_init__(self) -> None:
-        terms = formulas.parse(self.formula, "missing") if isinstance(self.formula, str) else []
+        terms = formulas.parse(self.formula, "missing")
         if not any(is_indicator for term in terms for _, is_indicator in term):
             raise ModelError(
                 'Give a formula with at least one indicator, such as "missing(a):b + missing(b)"; '

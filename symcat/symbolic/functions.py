@@ -74,7 +74,10 @@ class Curved(Graph):
                 layers.append(Layer(nodes, rows, affine_function(sums, list(terms.values()))))
             else:
                 rows = np.array([[number[x] for x in inputs] for _, inputs in run]).T
-                layers.append(Layer(nodes, rows, _operation(template, len(rows))))
+                own = getattr(template, "operation", None)
+                layers.append(
+                    Layer(nodes, rows, own(len(rows)) if own else _operation(template, len(rows)))
+                )
             number |= {node: nodes.start + index for index, (node, _) in enumerate(run)}
         outputs = np.array([number[expression] for expression in expressions])
         super().__init__(affine_function(leaves, parameters), layers, outputs)
@@ -100,6 +103,8 @@ def _parts(node: sp.Expr) -> tuple[sp.Expr | None, Any]:
     if node.is_Mul:
         half = len(node.args) // 2
         return _ARGUMENTS[0] * _ARGUMENTS[1], (sp.Mul(*node.args[:half]), sp.Mul(*node.args[half:]))
+    if hasattr(node, "operation"):  # a function with no formula brings its own numerics
+        return node.func, node.args
     inputs = tuple(dict.fromkeys(argument for argument in node.args if argument.free_symbols))
     names = dict(zip(inputs, _ARGUMENTS, strict=False))
     return node.func(*(names.get(argument, argument) for argument in node.args)), inputs

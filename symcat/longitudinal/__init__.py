@@ -1,0 +1,32 @@
+"""A binary outcome measured repeatedly, with dropout: the variables are the occasions, in order."""
+
+from symcat.longitudinal.asymptotics import (
+    asymptotic_bias,
+    bias_formulas,
+    planned_trial,
+    population,
+)
+from symcat.longitudinal.baselines import carry_forward, completers, monotone_part
+from symcat.longitudinal.equations import gee, weighted_gee
+from symcat.longitudinal.marginalising import marginal_formulas
+from symcat.longitudinal.mixture import pattern_mixture
+from symcat.longitudinal.restrictions import implied_dropout
+from symcat.longitudinal.sequential import impute_sequentially, mi_gee, mi_transition
+
+__all__ = [
+    "asymptotic_bias",
+    "bias_formulas",
+    "carry_forward",
+    "completers",
+    "gee",
+    "implied_dropout",
+    "impute_sequentially",
+    "marginal_formulas",
+    "mi_gee",
+    "mi_transition",
+    "monotone_part",
+    "pattern_mixture",
+    "planned_trial",
+    "population",
+    "weighted_gee",
+]

@@ -1,0 +1,164 @@
+"""What an estimator tends to, found by giving it the population (Rotnitzky and Wypij 1994)."""
+
+import itertools
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+from symcat.bayes.units import check_whole
+from symcat.errors import DataError, ModelError
+from symcat.fitting.cells import cell_thetas, in_cells
+from symcat.inference.patterns import blank_tally, filled
+from symcat.inference.simulation import Sampler
+from symcat.model import Model
+from symcat.results.fit import Fit
+from symcat.tables.dropout import check_repeated
+from symcat.tables.table import Table
+from symcat.tables.tally import Tally, Variable
+
+_POPULATION = 2**50  # large enough to lose no digit in rounding, and small enough to count exactly
+
+
+def planned_trial(occasions: int, n: int, **covariates: Sequence[Hashable]) -> Table:
+    """The shape of a study, on which to build a model to simulate from. Its outcomes are all 0.
+
+    There are `n` units for each combination of the covariates' levels, and the outcomes are y1,
+    y2, ..., with the levels 0 and 1.
+
+    >>> planned_trial(3, 50, arm=["control", "treated"]).n
+    100
+    """
+    check_whole(1, occasions=occasions, n=n)
+    for name, levels in covariates.items():
+        if not isinstance(levels, list | tuple | range) or not 0 < len(set(levels)) == len(levels):
+            raise DataError(f"{name}= must be a list of different levels; got {levels!r}.")
+    labels = tuple(itertools.product(*covariates.values()))
+    return Table(
+        Tally(
+            tuple(Variable(f"y{t + 1}", (0, 1)) for t in range(occasions)),
+            np.zeros((len(labels), occasions), dtype=int),
+            np.full(len(labels), float(n)),
+            np.arange(len(labels)),
+            tuple(covariates),
+            labels,
+            notes=("A plan, with no data.",),
+        )
+    )
+
+
+def population(source: Fit | Model, params: Any = None, complete: bool = False) -> Table:
+    """The table in which every class has exactly its probability; if `complete`, before any loss.
+
+    `source` and `params` are as in `inference.simulate`, and the strata keep their relative sizes.
+    The probabilities are scaled to about 1e15 whole units, so that imputation can use it too.
+
+    >>> import symcat as sc
+    >>> model = sc.Model(planned_trial(2, 1), sc.Dale("1"), sc.Dropout("1"))
+    >>> table = population(model, [0, 0, 0])
+    >>> (table.to_frame()["count"] / table.n).tolist()
+    [0.125, 0.125, 0.25, 0.125, 0.125, 0.25]
+    """
+    sampler = Sampler.of(source, None, params)
+    classes, chances = sampler.classes, sampler.probabilities
+    if complete:
+        grid = sampler.blank.grid
+        classes, chances = [tuple(grid.classes(grid.complete))] * len(classes), sampler.cells
+    sizes = _POPULATION * np.array(sampler.sizes) / sum(sampler.sizes)
+    counts = np.concatenate(
+        [np.round(size * p / p.sum()) for size, p in zip(sizes, chances, strict=True)]
+    )
+    return filled(blank_tally(sampler.blank, classes), classes, counts, "A model's population.")
+
+
+def _as_series(result: Any) -> pd.Series:
+    result = getattr(result, "params", result)
+    return (
+        result.astype(float)
+        if isinstance(result, pd.Series)
+        else pd.Series({"estimate": float(result)})
+    )
+
+
+def asymptotic_bias(
+    source: Fit | Model,
+    estimators: Callable[[Table], Any] | Mapping[str, Callable[[Table], Any]],
+    truth: Any = None,
+    params: Any = None,
+) -> pd.DataFrame:
+    """Each estimator's `limit` in an endless sample, the `truth`, and their difference, the `bias`.
+
+    An estimator takes a table and returns a number, an estimate, a Series, or a result with
+    `params`. `truth` is a number, a list with one for each quantity, or an estimator that is given
+    the population with nothing missing. By default each estimator is its own.
+
+    >>> import symcat as sc
+    >>> model = sc.Model(planned_trial(2, 1), sc.Dale("1"), sc.Dropout("previous"))
+    >>> found = asymptotic_bias(model, lambda t: sc.longitudinal.gee(t, "1"), params=[0, 0, 0, 1])
+    >>> float(found.bias.abs().round(9).max())
+    0.0
+    """
+    named = dict(estimators) if isinstance(estimators, Mapping) else {"estimator": estimators}
+    if not named or not all(map(callable, named.values())):
+        raise ModelError("Give a function of a table, or a dict of them by name.")
+    observed, complete = (population(source, params, flag) for flag in (False, True))
+    frames = {}
+    for name, estimator in named.items():
+        limit, target = _as_series(estimator(observed)), estimator if truth is None else truth
+        values = np.array(_as_series(target(complete)) if callable(target) else target, dtype=float)
+        if values.size != len(limit):
+            raise ModelError(f"{name} gives {len(limit)} quantities, and truth= has {values.size}.")
+        frames[name] = pd.DataFrame(
+            {"limit": limit, "truth": values.ravel(), "bias": limit - values.ravel()}
+        )
+    return pd.concat(frames, names=["estimator", "quantity"])
+
+
+def bias_formulas(model: Model, estimand: Any = None) -> dict[str, sp.Expr]:
+    """The asymptotic bias of "complete cases" and of "LOCF", in a dropout model's parameters.
+
+    The estimand is in the cell probabilities; by default, the chance of the second level on the
+    last occasion.
+
+    >>> import symcat as sc
+    >>> mcar = sc.Model(sc.Table.symbolic(2, 2, patterns="monotone"), mechanism=sc.MCAR())
+    >>> bias_formulas(mcar)
+    {'complete cases': 0, 'LOCF': -pi_1*(theta_12 - theta_21)}
+    """
+    if not isinstance(model, Model):
+        raise ModelError(f"Give a Model, not a {type(model).__name__}.")
+    assembly, chances = model._assembly, iter(model.class_probabilities().values())
+    tally, grid = assembly.tally, assembly.tally.grid
+    check_repeated(tally, "bias_formulas")
+    last = tally.variables[-1]
+    expression = in_cells(tally, {last.name: last.levels[1]} if estimand is None else estimand)
+    complete, carried = np.zeros((2, len(tally.stratum_labels), len(grid.cells)), dtype=object)
+    for stratum, entry in (key for part in assembly.parts for key in part.class_keys):
+        if (
+            entry.pattern is None
+            or entry.pattern[0]
+            or list(entry.pattern) != sorted(entry.pattern)
+        ):
+            raise ModelError(
+                'These formulas are for dropout. Use Table.symbolic(2, 2, patterns="monotone").'
+            )
+        seen, chance = grid.position(entry.cells[0])[: entry.pattern.count(0)], next(chances)
+        filled_in = (*seen, *[seen[-1]] * sum(entry.pattern))
+        carried[stratum, np.ravel_multi_index(filled_in, grid.sizes)] += chance
+        complete[stratum, entry.cells[0]] += 0 if any(entry.pattern) else chance
+    tables = {"complete cases": complete / complete.sum(axis=1, keepdims=True), "LOCF": carried}
+    limits = {
+        name: expression.xreplace(dict(zip(cell_thetas(tally), table.ravel(), strict=True)))
+        for name, table in tables.items()
+    }
+    return {
+        name: shortened(limit - assembly.expression(expression)) for name, limit in limits.items()
+    }
+
+
+def shortened(formula: sp.Expr) -> sp.Expr:
+    """Factored if it is a ratio of polynomials in a few symbols, for which that is quick."""
+    is_small = len(formula.free_symbols) <= 8 and formula.is_rational_function()
+    return sp.factor(formula) if is_small else formula

@@ -1,0 +1,67 @@
+"""Tables with the holes cut out or papered over, to be passed to any method."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from symcat.errors import DataError
+from symcat.inference.patterns import numeric_tally
+from symcat.tables import reshape
+from symcat.tables.dropout import check_repeated
+from symcat.tables.table import Table
+from symcat.tables.tally import Tally
+
+
+def _noted(tally: Tally, note: str) -> Table:
+    if not tally.counts.any():
+        raise DataError(f"{note} No unit is left.")
+    return Table(replace(tally, notes=(*tally.notes, note)))
+
+
+def completers(table: Table) -> Table:
+    """The units seen on every occasion. An analysis of them needs MCAR.
+
+    >>> import symcat as sc
+    >>> completers(sc.datasets.load("muscatine")).n
+    1770
+    """
+    tally = numeric_tally(table)
+    check_repeated(tally, "completers")
+    kept = tally.rows(tally.missing.sum(axis=1) == 0)
+    return _noted(kept, f"Incomplete units ({table.n - kept.counts.sum():g}) were left out.")
+
+
+def carry_forward(table: Table) -> Table:
+    """Each gap filled with the last value seen (LOCF). That is biased even under MCAR.
+
+    >>> import symcat as sc
+    >>> table = sc.Table.from_margins([[5, 1, 3], [2, 6, 4], [0, 0, 0]])
+    >>> carry_forward(table) == sc.Table.from_margins([[8, 1, 0], [2, 10, 0], [0, 0, 0]])
+    True
+    """
+    tally = numeric_tally(table)
+    check_repeated(tally, "carry_forward")
+    last = np.maximum.accumulate(
+        np.where(tally.missing, 0, np.arange(len(tally.variables))), axis=1
+    )
+    carried = replace(tally, codes=np.take_along_axis(tally.codes, last, axis=1)).merged()
+    return _noted(carried, "The last observation was carried forward.")
+
+
+def monotone_part(table: Table) -> Table:
+    """Each unit up to its first gap, without the units that missed the first occasion.
+
+    This makes dropout out of any pattern, at the cost of the answers forgotten. MAR for the result
+    is not the same assumption as MAR for the whole table.
+
+    >>> import symcat as sc
+    >>> monotone_part(sc.datasets.load("muscatine")).n
+    3341
+    """
+    tally = reshape.monotone_part(numeric_tally(table))
+    kept = tally.rows(~tally.missing[:, 0])
+    lost = table.n - kept.counts.sum()
+    return _noted(
+        kept,
+        f"Answers after a gap were forgotten, and units with no first answer ({lost:g}) left out.",
+    )

@@ -1,0 +1,307 @@
+"""Generalised estimating equations (Liang and Zeger 1986), plain and weighted for dropout."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from symcat.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    ModelError,
+    SymcatWarning,
+    WeightWarning,
+    listing,
+    warn,
+)
+from symcat.inference.patterns import numeric_tally
+from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
+from symcat.measurement.formulas import Span
+from symcat.measurement.regression import Regression, checked_times, regression
+from symcat.measurement.repeated import check_choice
+from symcat.mechanisms.dropout import Dropout
+from symcat.numeric import logistic
+from symcat.numeric.functions import Array
+from symcat.results import wald
+from symcat.results.estimate import Estimate, normal_quantile, span
+from symcat.tables.display import class_index
+from symcat.tables.dropout import check_repeated
+from symcat.tables.table import Table
+from symcat.tables.tally import Tally
+
+Problem = tuple[str, type[SymcatWarning]]
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A tally's kinds of unit, with zeros for the outcomes that they did not give."""
+
+    tally: Tally
+
+    @staticmethod
+    def of(table: Table, method: str) -> "Rows":
+        tally = numeric_tally(table)
+        check_repeated(tally, method)
+        return Rows(tally.rows(tally.counts > 0))
+
+    @property
+    def seen(self) -> Array:
+        return ~self.tally.missing
+
+    @property
+    def outcomes(self) -> Array:
+        return np.asarray(self.tally.codes == 1)
+
+    def design(self, model: Regression) -> Array:
+        cells = np.ravel_multi_index(tuple(self.outcomes.T.astype(int)), self.tally.grid.sizes)
+        return np.asarray(model.values[self.tally.stratum, cells])
+
+
+def check_determined(design: Array, used: Array, labels: Sequence[str]) -> None:
+    """A term on which no unit bears would otherwise be given some arbitrary value."""
+    known = Span()
+    if loose := [
+        name for name, column in zip(labels, design[used].T, strict=True) if not known.add(column)
+    ]:
+        raise ModelError(
+            f"The observed outcomes do not determine {listing(loose)}. Simplify the formula."
+        )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GEEFit(Tabular):
+    """Coefficients of a marginal logistic model, with sandwich errors. Never changes.
+
+    `separated` says that the estimates of the outcome's model run to infinity. Then, as when it has
+    not `converged`, there are no standard errors. `notes` repeats every warning.
+    """
+
+    converged: bool
+    separated: bool
+    notes: tuple[str, ...]
+    _title: str
+    _params: pd.Series
+    _cov: Array
+    _correlation: pd.DataFrame
+    _weights: pd.DataFrame | None = None
+    _dropout: pd.Series | None = None
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, by term."""
+        return self._params.copy()
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """Their sandwich covariance."""
+        return pd.DataFrame(self._cov.copy(), self._params.index, self._params.index)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """Their standard errors."""
+        return pd.Series(np.sqrt(np.diag(self._cov)), self._params.index, name="std_error")
+
+    @property
+    def correlation(self) -> pd.DataFrame:
+        """The working correlation matrix."""
+        return self._correlation.copy()
+
+    @property
+    def weights(self) -> pd.DataFrame | None:
+        """Of a weighted fit: the number of units in each class, and the largest weight of one."""
+        return None if self._weights is None else self._weights.copy()
+
+    @property
+    def dropout(self) -> pd.Series | None:
+        """Of a weighted fit: the coefficients of the dropout model."""
+        return None if self._dropout is None else self._dropout.copy()
+
+    def _contrast(self, terms: Any) -> Array:
+        weights = {terms: 1} if isinstance(terms, str) else terms
+        if not hasattr(weights, "items") or not set(weights) <= set(self._params.index):
+            raise ModelError(
+                f"Give a term, or a dict from terms to multipliers, out of "
+                f"{listing(self._params.index, 20)}; got {terms!r}."
+            )
+        return np.array([weights.get(name, 0) for name in self._params.index], dtype=float)
+
+    def estimate(self, terms: Any) -> Estimate:
+        """One term's coefficient, or a combination given as a dict from terms to multipliers."""
+        contrast = self._contrast(terms)
+        error = float(np.sqrt(contrast @ self._cov @ contrast))
+        return Estimate(
+            float(contrast @ self._params), error, self.notes[-1] if np.isnan(error) else ""
+        )
+
+    def wald_test(self, terms: Any) -> wald.WaldTest:
+        """Test that a list of terms, or of combinations, are all zero."""
+        if np.isnan(self._cov).any():
+            raise ModelError(f"This fit has no covariance. {self.notes[-1]}")
+        contrasts = np.array(
+            [*map(self._contrast, terms if isinstance(terms, list | tuple) else [terms])]
+        )
+        values, axes = np.linalg.eigh(self._cov)
+        return wald.wald_test(
+            contrasts @ self._params, contrasts @ axes * np.sqrt(np.maximum(values, 0))
+        )
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """One row per term: estimate, standard error and Wald limits."""
+        reach = normal_quantile(level) * self.std_errors
+        table = pd.concat([self.params, self.std_errors], axis=1)
+        return table.assign(lower=self._params - reach, upper=self._params + reach)
+
+    def _blocks(self) -> list[Block]:
+        rows = [
+            [str(name), number(row.estimate), number(row.std_error), span(row.lower, row.upper)]
+            for name, row in self.summary().iterrows()
+        ]
+        notes = list(self.notes)
+        if self._weights is not None:
+            weights = self._weights.weight
+            notes.insert(0, f"The weights run from {span(weights.min(), weights.max(), 1)}.")
+        grid = Grid(["term", "estimate", "std error", "95% interval"], rows)
+        return [Heading(self._title), grid, *map(Paragraph, notes)]
+
+
+def marginal_design(
+    rows: Rows, formula: str, correlation: str, times: Any
+) -> tuple[Array, tuple[str, ...]]:
+    check_choice("correlation", correlation, logistic.STRUCTURES)
+    model = regression(formula, rows.tally, range(len(rows.tally.variables)), checked_times(times))
+    design = rows.design(model)
+    check_determined(design, rows.seen, model.labels)
+    return design, model.labels
+
+
+def _result(
+    title: str,
+    rows: Rows,
+    labels: Sequence[str],
+    found: logistic.Solved,
+    problems: list[Problem],
+    **more: Any,
+) -> GEEFit:
+    cov = logistic.sandwich(found.information, found.scores, rows.tally.counts[None])[0]
+    converged, separated = bool(found.converged[0]), bool(found.separated[0])
+    if separated:
+        problems.append(
+            (
+                "The outcome is separated: some fitted probabilities run to 0 or 1, so "
+                "there are no "
+                "standard errors. Simplify the formula.",
+                BoundaryWarning,
+            )
+        )
+    elif not converged:
+        problems.append(
+            (
+                "The equations did not converge to a valid working correlation, so there are no "
+                'standard errors. Try correlation="independence".',
+                ConvergenceWarning,
+            )
+        )
+    for message, category in problems:
+        warn(message, category)
+    names = [variable.name for variable in rows.tally.variables]
+    return GEEFit(
+        *(converged, separated, tuple(message for message, _ in problems), title),
+        pd.Series(found.params[0], labels, name="estimate"),
+        cov if converged and not separated else np.nan * cov,
+        pd.DataFrame(found.correlation[0], names, names),
+        **more,
+    )
+
+
+def gee(
+    table: Table,
+    formula: str,
+    correlation: str = "exchangeable",
+    *,
+    times: Sequence[float] | None = None,
+) -> GEEFit:
+    """A logistic regression of every observed outcome, with their correlation. It needs MCAR.
+
+    The formula is as for `Bahadur`. The working `correlation` is "independence", "exchangeable",
+    "ar1" or "unstructured". The holes may have any pattern.
+
+    >>> import symcat as sc
+    >>> gee(sc.datasets.load("muscatine"), "gender + time").params.index.tolist()
+    ['Intercept', 'gender[girl]', 'time']
+    """
+    rows = Rows.of(table, "gee")
+    design, labels = marginal_design(rows, formula, correlation, times)
+    found = logistic.solve(design, rows.outcomes, rows.seen, rows.tally.counts[None], correlation)
+    return _result(f"GEE, {correlation}", rows, labels, found, [])
+
+
+def weighted_gee(
+    table: Table,
+    formula: str,
+    dropout: str = "previous",
+    correlation: str = "exchangeable",
+    *,
+    weights: str = "subject",
+    times: Sequence[float] | None = None,
+) -> GEEFit:
+    """GEE with inverse-probability weights. It needs MAR, and the right `dropout` formula.
+
+    With `weights="subject"` a unit weighs one over the probability of its own pattern, as in Sotto
+    (2009). With "observation" each outcome weighs one over the probability that it is seen, which
+    is usually far steadier. The errors allow for the weights being estimated. It warns if the
+    dropout model is separated, or if one unit has over 5% of the weight and five times the median.
+
+    >>> import symcat as sc
+    >>> table = sc.longitudinal.monotone_part(sc.datasets.load("muscatine"))
+    >>> weighted_gee(table, "gender + time", "age + previous").converged
+    True
+    """
+    rows, problems = Rows.of(table, "weighted_gee"), list[Problem]()
+    check_choice("weights", weights, ("subject", "observation"))
+    hazards = Dropout(dropout, times=times)._design(rows.tally, "weighted_gee", current=False)
+    design, labels = marginal_design(rows, formula, correlation, times)
+    counts, seen, leaving = rows.tally.counts, rows.seen, rows.design(hazards)
+    at_risk = np.pad(seen[:, :-1], ((0, 0), (1, 0)))
+    check_determined(leaving, at_risk, hazards.labels)
+    model = logistic.solve(leaving, ~seen, at_risk, counts[None])
+    if model.separated[0] or not model.converged[0]:
+        problems.append(
+            (
+                "The dropout model is separated: some kinds of unit never leave, or always do, so "
+                "no weight can stand in for the others. Simplify it, or impute.",
+                BoundaryWarning,
+            )
+        )
+    chances = logistic.expit(np.where(seen, -1, 1) * (leaving @ model.params[0]))
+    inverse = 1 / np.cumprod(np.where(at_risk, chances, 1), axis=1)
+    used = inverse[:, -1:] if weights == "subject" else inverse * seen
+    found = logistic.solve(design, rows.outcomes, seen, counts[None], correlation, used)
+    # What the dropout model's scores explain is not noise (Robins, Rotnitzky and Zhao 1995).
+    root = np.sqrt(counts)[:, None]
+    slopes = np.linalg.lstsq(root * model.scores[0], root * found.scores[0], rcond=1e-6)[0]
+    found = found._replace(scores=found.scores - model.scores @ slopes)
+    largest = used.max(axis=1)
+    order = np.argsort(largest)
+    median = largest[order][np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)]
+    if largest.max() > max(0.05 * (counts @ largest), 5 * median):
+        problems.append(
+            (
+                f"One unit has the weight {largest.max():.1f}, which is "
+                f"{largest.max() / (counts @ largest):.0%} of the total, "
+                "so the estimates are unstable and their errors too small. Compare with mi_gee.",
+                WeightWarning,
+            )
+        )
+    keys = [
+        (s, rows.tally.class_of(codes))
+        for s, codes in zip(rows.tally.stratum, rows.tally.codes.tolist(), strict=True)
+    ]
+    return _result(
+        *(f"GEE weighted by {weights}, {correlation}", rows, labels, found, problems),
+        _weights=pd.DataFrame({"count": counts, "weight": largest}, class_index(rows.tally, keys)),
+        _dropout=pd.Series(
+            model.params[0], [x.removeprefix("dropout: ") for x in hazards.labels], name="estimate"
+        ),
+    )

@@ -1,0 +1,158 @@
+"""Identifying restrictions: whose future a dropout is given (Little 1993; Molenberghs et al. 1998).
+
+Pattern t is the units seen on exactly t occasions. `shares[t][history]` is the probability of being
+in that pattern with those outcomes.
+"""
+
+import itertools
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import sympy as sp
+
+from symcat.errors import ModelError
+from symcat.markup import Block, Equations, Heading, Math, Paragraph, Typeset
+from symcat.tables.construct import exact
+
+History = tuple[int, ...]
+Shares = dict[int, dict[History, sp.Expr]]
+Weights = dict[int, dict[int, sp.Expr]] | None  # by occasion and donor pattern; None for ACMV
+
+
+class NoDonor(Exception):
+    """Its arguments are the history whose continuation is needed, and the patterns that lack it."""
+
+
+def histories(length: int) -> list[History]:
+    return list(itertools.product((0, 1), repeat=length))
+
+
+def donor_weights(restriction: Any, size: int) -> Weights:
+    name = restriction.upper() if isinstance(restriction, str) else None
+    if name == "ACMV":
+        return None
+    if name in ("CCMV", "NCMV"):
+        return {s: {size if name == "CCMV" else s: sp.S.One} for s in range(2, size + 1)}
+    if size == 3 and isinstance(restriction, numbers.Real | sp.Expr):
+        restriction = {2: [restriction, 1 - exact(restriction)]}
+    given = {size: [1], **restriction} if isinstance(restriction, Mapping) else {}
+    is_valid = set(given) == set(range(2, size + 1)) and all(
+        isinstance(row, list | tuple)
+        and len(row) == size - s + 1
+        and all(isinstance(x, numbers.Real | sp.Expr) and not exact(x).is_negative for x in row)
+        and abs(sp.N(sum(map(exact, row)) - 1, chop=1e-12)) == 0
+        for s, row in given.items()
+    )
+    if not is_valid:
+        raise ModelError(
+            'Give "CCMV", "NCMV" or "ACMV", or a dict from each occasion s (2 to '
+            f"{size - 1}) to the weights of the patterns s to {size}, which sum to one; with three "
+            f"occasions, the weight of pattern 2 alone will do. Got {restriction!r}."
+        )
+    return {s: {s + i: exact(x) for i, x in enumerate(row) if x != 0} for s, row in given.items()}
+
+
+def completed(shares: Shares, weights: Weights) -> Shares:
+    """Every pattern extended to all the occasions."""
+    size = max(shares)
+
+    def pooled(donors: tuple[int, ...], history: History) -> sp.Expr:
+        return sp.Add(
+            *(p for t in donors for y, p in shares[t].items() if y[: len(history)] == history)
+        )
+
+    def conditional(history: History) -> sp.Expr:
+        occasion, terms = len(history), []
+        mixed = {tuple(range(occasion, size + 1)): sp.S.One}
+        if weights is not None:
+            mixed = {(donor,): weight for donor, weight in weights[occasion].items()}
+        for donors, weight in mixed.items():
+            if (below := pooled(donors, history[:-1])) == 0:
+                raise NoDonor(history[:-1], donors)
+            terms.append(weight * pooled(donors, history) / below)
+        return sp.Add(*terms)
+
+    full: Shares = {}
+    for pattern, known in shares.items():
+        for _ in range(pattern, size):
+            known = {
+                (*y, x): p if p == 0 else p * conditional((*y, x))
+                for y, p in known.items()
+                for x in (0, 1)
+            }
+        full[pattern] = known
+    return full
+
+
+class ImpliedDropout(Typeset):
+    """The selection model that a restriction amounts to. Made by `implied_dropout`.
+
+    g_12 is the probability of being seen just twice, with the first level and then the second.
+    """
+
+    def __init__(self, restriction: Any, size: int) -> None:
+        self._name = restriction.upper() if isinstance(restriction, str) else "these weights"
+        shares = {
+            t: {y: sp.Symbol(f"g_{_marks(y)}") for y in histories(t)} for t in range(1, size + 1)
+        }
+        full = completed(shares, donor_weights(restriction, size))
+        self._hazards = {
+            (t + 1, tuple(level + 1 for level in y)): sp.factor(
+                full[t][y] / sp.Add(*(full[u][y] for u in range(t, size + 1)))
+            )
+            for t in range(1, size)
+            for y in histories(size)
+        }
+
+    @property
+    def hazards(self) -> dict[tuple[int, History], sp.Expr]:
+        """By occasion and every outcome's level number: the chance of leaving, if still in."""
+        return dict(self._hazards)
+
+    @property
+    def is_mar(self) -> bool:
+        """Whether each hazard is the same rational function, whatever the outcomes not yet seen.
+
+        Factoring gives a rational function one form, so this is a proof and not a numerical check.
+        """
+        by_past = {
+            (occasion, y[: occasion - 1], hazard) for (occasion, y), hazard in self._hazards.items()
+        }
+        return len(by_past) == len({key[:2] for key in by_past})
+
+    def _blocks(self) -> list[Block]:
+        lines: dict[tuple[int, sp.Expr], list[str]] = {}
+        for (occasion, y), hazard in self._hazards.items():
+            if set(y[: occasion - 1]) == {1}:
+                lines.setdefault((occasion, hazard), []).append("".join(map(str, y)))
+        verdict = "No hazard depends on an outcome not yet seen, so this is MAR."
+        if not self.is_mar:
+            verdict = "A hazard depends on an outcome not yet seen, so this is not MAR."
+        equations = [
+            (*(Math(f"h_{t}({y})", f"h_{{{t}}}({y})") for y in ys), hazard)
+            for (t, hazard), ys in lines.items()
+        ]
+        return [
+            Heading(f"Dropout implied by {self._name}"),
+            Paragraph(
+                "The chance of leaving at each occasion, for those who were at level 1 until then:"
+            ),
+            Equations(equations),
+            Paragraph(verdict),
+        ]
+
+
+def _marks(history: History) -> str:
+    return "".join(str(level + 1) for level in history)
+
+
+def implied_dropout(restriction: Any = "ACMV", occasions: int = 3) -> ImpliedDropout:
+    """The dropout hazards of a pattern mixture on two or three occasions, derived exactly.
+
+    >>> implied_dropout("ACMV").is_mar, implied_dropout("CCMV").is_mar
+    (True, False)
+    """
+    if occasions not in (2, 3):
+        raise ModelError(f"The hazards are derived for 2 or 3 occasions; got {occasions!r}.")
+    return ImpliedDropout(restriction, occasions)

@@ -1,0 +1,140 @@
+"""Sequential logistic imputation, and the analyses that follow it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from symcat.bayes.imputation import Imputations
+from symcat.bayes.pooling import Pooled
+from symcat.bayes.units import Units, check_whole, generator
+from symcat.errors import BoundaryWarning, ModelError, warn
+from symcat.longitudinal.equations import Rows, check_determined, marginal_design
+from symcat.measurement.regression import regression
+from symcat.measurement.transition import Transition, on_everything_before
+from symcat.numeric import logistic
+from symcat.numeric.functions import Array
+from symcat.tables.dropout import check_monotone, check_repeated, sequences
+from symcat.tables.table import Table
+
+
+def impute_sequentially(
+    table: Table, formula: str | None = None, m: int = 20, seed: Any = None
+) -> Imputations:
+    """Impute dropouts one occasion after another, each from a logistic regression on the past.
+
+    It needs MAR. The formula is as for `Transition`; by default every occasion has its own
+    regression on the covariates and all earlier outcomes. Each imputation draws its own
+    coefficients. A separated regression is steadied by a few imaginary units, with a warning.
+
+    >>> import symcat as sc
+    >>> table = sc.longitudinal.monotone_part(sc.datasets.load("muscatine"))
+    >>> len(impute_sequentially(table, m=5, seed=1).tables)
+    5
+    """
+    rows, units, rng = (
+        Rows.of(table, "Sequential imputation"),
+        Units(table),
+        generator(seed),
+    )
+    tally, size, note = rows.tally, len(table.variables), ""
+    check_monotone(tally, "Sequential imputation")
+    check_whole(2, m=m, occasions=size)
+    model = regression(formula or on_everything_before(tally), tally, range(1, size), past=True)
+    design, later = rows.design(model), np.arange(size) > 0
+    found = logistic.solve(design, rows.outcomes, rows.seen & later, tally.counts[None])
+    every = model.values.reshape(-1, *model.values.shape[2:])
+    outcomes = np.tile(sequences(size), (len(tally.stratum_labels), 1))
+    if found.separated[0] or not (
+        found.converged[0] and logistic.is_determined(found.information)[0]
+    ):
+        # White, Daniel and Royston (2010): one imaginary unit for each term, spread over all cells.
+        note = "The imputation model is separated or undetermined, so imaginary units were added."
+        warn(f"{note} Consider a simpler formula.", BoundaryWarning)
+        counts = np.append(
+            tally.counts, np.full(len(every), len(model.labels) / (size - 1) / len(every))
+        )
+        seen = np.vstack([rows.seen, np.ones_like(outcomes, dtype=bool)]) & later
+        found = logistic.solve(
+            np.vstack([design, every]), np.vstack([rows.outcomes, outcomes]), seen, counts[None]
+        )
+    root = np.linalg.cholesky(np.linalg.inv(found.information[0]))
+    params = found.params + rng.normal(size=(m, len(root))) @ root.T
+    # Drawing a whole sequence from the product of its steps is drawing the steps in turn.
+    logs = -np.logaddexp(0, np.einsum("ctp,mp->mct", every, params) * (1 - 2 * outcomes))
+    weights = np.exp(logs[..., 1:].sum(axis=2))
+    draws = [group.shared(weights[:, group.cells], rng) for group in units.groups]
+    return Imputations(
+        units, draws, m, "sequential logistic regressions", note, int(rng.integers(2**63))
+    )
+
+
+def _completed(source: Table | Imputations, m: int, seed: Any, method: str) -> tuple[Rows, Array]:
+    """Every cell of every stratum as a row, and each imputation's counts of them."""
+    if not isinstance(source, Imputations):
+        source = impute_sequentially(source, None, m, seed)
+    check_repeated(source._units.tally, method)
+    is_used = source._counts.sum(axis=0) > 0
+    return Rows(source._table(source._counts[0])._tally.rows(is_used)), source._counts[:, is_used]
+
+
+def _pooled(
+    labels: Sequence[str], found: logistic.Solved, covariances: Array, counts: Array
+) -> Pooled:
+    if failed := int(
+        np.sum(found.separated | ~found.converged | ~logistic.is_determined(found.information))
+    ):
+        raise ModelError(
+            f"The analysis is separated or did not converge in {failed} of {len(counts)} "
+            "imputations, and leaving those out would bias the rest. Simplify the formula."
+        )
+    return Pooled(labels, found.params, covariances, max(counts[0].sum() - len(labels), 1))
+
+
+def mi_gee(
+    source: Table | Imputations,
+    formula: str,
+    correlation: str = "exchangeable",
+    m: int = 20,
+    seed: Any = None,
+    *,
+    times: Sequence[float] | None = None,
+) -> Pooled:
+    """`gee` on each imputation, pooled by Rubin's rules.
+
+    The source is any imputations, or a table for `impute_sequentially` with `m` and `seed`.
+
+    >>> import symcat as sc
+    >>> imputations = sc.bayes.impute(sc.datasets.load("muscatine").where(age="9-11"), seed=1)
+    >>> mi_gee(imputations, "gender + time").params.index.tolist()
+    ['Intercept', 'gender[girl]', 'time']
+    """
+    rows, counts = _completed(source, m, seed, "mi_gee")
+    design, labels = marginal_design(rows, formula, correlation, times)
+    found = logistic.solve(design, rows.outcomes, rows.seen, counts, correlation)
+    return _pooled(
+        labels, found, logistic.sandwich(found.information, found.scores, counts), counts
+    )
+
+
+def mi_transition(
+    source: Table | Imputations,
+    formula: str = "previous",
+    first: str | None = None,
+    m: int = 20,
+    seed: Any = None,
+    *,
+    times: Sequence[float] | None = None,
+) -> Pooled:
+    """The model `Transition(formula, first)` fitted to each imputation, and pooled likewise.
+
+    >>> import symcat as sc
+    >>> table = sc.longitudinal.monotone_part(sc.datasets.load("muscatine"))
+    >>> bool(mi_transition(table, "previous", "gender", seed=1).params["previous"] > 2)
+    True
+    """
+    rows, counts = _completed(source, m, seed, "mi_transition")
+    model = Transition(formula, first, times=times)._design(rows.tally)
+    check_determined(rows.design(model), rows.seen, model.labels)
+    found = logistic.solve(rows.design(model), rows.outcomes, rows.seen, counts)
+    return _pooled(model.labels, found, np.linalg.pinv(found.information), counts)

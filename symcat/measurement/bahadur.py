@@ -1,0 +1,64 @@
+"""Bahadur's (1961) model: logistic margins, joined by correlations."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import sympy as sp
+
+from symcat.measurement.regression import chance, regression
+from symcat.measurement.repeated import Labels, Repeated, association, check_choice, check_order
+from symcat.tables.dropout import sequences
+from symcat.tables.tally import Tally
+
+
+class Bahadur(Repeated):
+    """A logistic regression for each occasion's outcome, and correlations between occasions.
+
+    The formula may name the strata, `time` (1, 2, ... unless `times` gives others) and the factor
+    `occasion`. `correlation` is "exchangeable", "ar1" or "unstructured". Correlations of more than
+    `order` outcomes are zero.
+
+    Not every set of correlations gives probabilities. The parameter space is where they all are
+    non-negative, in every stratum, and a fit at its edge is flagged as on the boundary.
+
+    >>> import symcat as sc
+    >>> trial = sc.longitudinal.planned_trial(3, 50, arm=["control", "treated"])
+    >>> sc.Model(trial, sc.Bahadur("arm*time")).parameters
+    (beta_0, beta_1, beta_2, beta_3, rho^(2))
+    """
+
+    def __init__(
+        self,
+        formula: str = "occasion",
+        correlation: str = "exchangeable",
+        *,
+        order: int = 2,
+        times: Sequence[float] | None = None,
+    ) -> None:
+        check_choice("correlation", correlation, ("exchangeable", "ar1", "unstructured"))
+        check_order(order)
+        super().__init__(formula, times, correlation=correlation, order=order)
+
+    def _cells(self, tally: Tally) -> tuple[Sequence[sp.Expr], Labels]:
+        size, kind = len(tally.variables), self._options["correlation"]
+        design = regression(self._formula, tally, range(size), self._times)
+        labels, rhos = dict(zip(design.symbols("beta"), design.labels, strict=True)), {}
+        for order in range(2, (self._options["order"] or size) + 1):
+            for chosen in combinations(range(size), order):
+                rho, labels[rho] = association(
+                    "rho", "correlation", chosen, kind == "unstructured", tally
+                )
+                rhos[chosen] = (
+                    rho ** (chosen[1] - chosen[0]) if kind == "ar1" and order == 2 else rho
+                )
+        cells = []
+        for logits in design.predictors("beta")[:, 0]:
+            for outcomes in sequences(size):
+                # (y - p) / sqrt(p (1 - p)) is the root of the odds against y, with y's sign.
+                signs = (2 * outcomes - 1).tolist()
+                deviations = [s * sp.exp(-s * x / 2) for s, x in zip(signs, logits, strict=True)]
+                terms = (
+                    sp.Mul(rho, *(deviations[t] for t in chosen)) for chosen, rho in rhos.items()
+                )
+                cells.append(sp.Mul(*map(chance, logits, outcomes)) * sp.Add(1, *terms))
+        return cells, labels

@@ -1,0 +1,66 @@
+"""What the measurement models of a repeated binary outcome have in common."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import sympy as sp
+
+from symcat.errors import ModelError
+from symcat.families import Probabilities
+from symcat.measurement import formulas
+from symcat.measurement.base import Shaped
+from symcat.measurement.matrices import thetas
+from symcat.measurement.regression import checked_times
+from symcat.tables.dropout import check_repeated
+from symcat.tables.tally import Tally
+
+Labels = dict[sp.Symbol, str]
+
+
+class Repeated(Shaped):
+    """The variables are the occasions, in order, and the strata are the covariates."""
+
+    def __init__(self, formula: str, times: Any, **options: Any) -> None:
+        super().__init__()
+        formulas.parse(formula)
+        self._formula, self._times, self._options = formula, checked_times(times), options
+
+    @abstractmethod
+    def _cells(self, tally: Tally) -> tuple[Sequence[sp.Expr], Labels]:
+        """Every cell of every stratum, in parameters that may all start at zero."""
+
+    def _derive(self, tally: Tally) -> Probabilities:
+        check_repeated(tally, type(self).__name__)
+        values, labels = self._cells(tally)
+        cells = thetas(tally.grid, len(tally.stratum_labels))
+        definitions = tuple(zip(cells, values, strict=True))
+        start = (0.0,) * len(labels)
+        return Probabilities(tuple(cells), tuple(labels), definitions, start, tuple(labels.items()))
+
+    def _key(self) -> Any:
+        return self._formula, self._times, tuple(self._options.items())
+
+    def __repr__(self) -> str:
+        return f'{type(self).__name__}("{self._formula}")'
+
+
+def check_choice(name: str, given: Any, choices: Sequence[str]) -> None:
+    if not isinstance(given, str) or given not in choices:
+        raise ModelError(f"{name}= must be one of {', '.join(map(repr, choices))}; got {given!r}.")
+
+
+def check_order(order: Any) -> None:
+    if order is not None and not (isinstance(order, int) and order >= 1):
+        raise ModelError(f"order= must be a whole number, at least 1; got {order!r}.")
+
+
+def association(
+    stem: str, what: str, occasions: Sequence[int], is_own: bool, tally: Tally
+) -> tuple[sp.Symbol, str]:
+    """The parameter of some occasions: their own, or one that all sets of their size share."""
+    if not is_own:
+        return sp.Symbol(f"{stem}^({len(occasions)})"), f"{what} of order {len(occasions)}"
+    marks = ("," if len(tally.variables) > 9 else "").join(str(t + 1) for t in occasions)
+    names = ", ".join(tally.variables[t].name for t in occasions)
+    return sp.Symbol(f"{stem}_{marks}"), f"{what} of {names}"

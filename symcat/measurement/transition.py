@@ -1,0 +1,67 @@
+"""Transition models: each outcome regressed on those before it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import sympy as sp
+
+from symcat.errors import ModelError
+from symcat.measurement import formulas
+from symcat.measurement.regression import Regression, chance, every_stratum, lag_name, regression
+from symcat.measurement.repeated import Labels, Repeated
+from symcat.tables.dropout import sequences
+from symcat.tables.tally import Tally
+
+
+class Transition(Repeated):
+    """A logistic regression of each outcome after the first on the past, and one for the `first`.
+
+    The formula may name the strata, `time`, `occasion`, and the outcomes `previous`, `previous2`,
+    ..., which are 0 before the study began. By default the first outcome is free in every stratum.
+
+    >>> import symcat as sc
+    >>> trial = sc.longitudinal.planned_trial(3, 50, arm=["control", "treated"])
+    >>> sc.Model(trial, sc.Transition("arm + previous")).parameters
+    (beta_0, beta_1, beta_2, beta_3, beta_4)
+    """
+
+    def __init__(
+        self,
+        formula: str = "previous",
+        first: str | None = None,
+        *,
+        times: Sequence[float] | None = None,
+    ) -> None:
+        formulas.parse("1" if first is None else first)
+        super().__init__(formula, times, first=first)
+
+    def _design(self, tally: Tally) -> Regression:
+        """The first occasion's terms, and then those of the transitions."""
+        size = len(tally.variables)
+        if size < 2:
+            raise ModelError(
+                "A transition needs at least two occasions. Use Dale or longitudinal.gee."
+            )
+        first = regression(self._options["first"] or every_stratum(tally), tally, [0])
+        later = regression(self._formula, tally, range(1, size), self._times, past=True)
+        labels = (*(f"first: {label}" for label in first.labels), *later.labels)
+        return Regression(labels, np.concatenate([first.values, later.values], axis=3))
+
+    def _cells(self, tally: Tally) -> tuple[Sequence[sp.Expr], Labels]:
+        design, outcomes = self._design(tally), sequences(len(tally.variables))
+        cells = [
+            sp.Mul(*map(chance, logits, own))
+            for stratum in design.predictors("beta")
+            for logits, own in zip(stratum, outcomes, strict=True)
+        ]
+        return cells, dict(zip(design.symbols("beta"), design.labels, strict=True))
+
+
+def on_everything_before(tally: Tally) -> str:
+    """Each occasion has its own regression on every covariate and every earlier outcome."""
+    lags = " + ".join(map(lag_name, range(1, max(len(tally.variables), 2))))
+    return (
+        f"occasion*({every_stratum(tally, ' + ')} + {lags})"
+        if tally.strata
+        else f"occasion*({lags})"
+    )

@@ -1,0 +1,74 @@
+"""Logistic dropout (Diggle and Kenward 1994) from a repeated binary outcome."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import sympy as sp
+
+from symcat.errors import ModelError
+from symcat.families import Probabilities
+from symcat.measurement import formulas
+from symcat.measurement.regression import Regression, chance, checked_times, regression
+from symcat.mechanisms.base import Mechanism, Unbound
+from symcat.tables.dropout import check_monotone, check_repeated
+from symcat.tables.layout import CellGrid, Layout, Pattern
+from symcat.tables.tally import Tally
+
+
+@dataclass(frozen=True, repr=False)
+class Dropout(Unbound):
+    """A logistic regression for the chance of leaving at each occasion after the first.
+
+    The formula may name the strata, `time`, `occasion`, `previous`, `previous2`, ... and `current`,
+    the outcome that goes unseen. With `current` it is nonignorable; with no outcome it is MCAR.
+
+    >>> import symcat as sc
+    >>> trial = sc.longitudinal.planned_trial(3, 50, arm=["control", "treated"])
+    >>> sc.Model(trial, sc.Dale(), sc.Dropout("arm + previous")).parameters[-3:]
+    (psi_0, psi_1, psi_2)
+    """
+
+    formula: str = "previous"
+    times: Sequence[float] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        formulas.parse(self.formula)
+        object.__setattr__(self, "times", checked_times(self.times))
+
+    def __repr__(self) -> str:
+        return f'Dropout("{self.formula}")'
+
+    def _design(self, tally: Tally, method: str, current: bool) -> Regression:
+        check_repeated(tally, method)
+        check_monotone(tally, method)
+        if len(tally.variables) < 2:
+            raise ModelError(f"{method} needs at least two occasions.")
+        later = range(1, len(tally.variables))
+        design = regression(self.formula, tally, later, self.times, past=True, current=current)
+        return replace(design, labels=tuple(f"dropout: {label}" for label in design.labels))
+
+    def _bound(self, tally: Tally) -> Mechanism:
+        return _Hazards(self._design(tally, repr(self), current=True))
+
+
+@dataclass(frozen=True, eq=False)
+class _Hazards(Unbound):
+    design: Regression
+
+    @property
+    def _spans_strata(self) -> bool:
+        return True
+
+    def _patterns(self, grid: CellGrid, seen: set[Pattern], stratum: int) -> set[Pattern]:
+        size = len(grid.sizes)
+        return {(0,) * stay + (1,) * (size - stay) for stay in range(1, size + 1)}
+
+    def _probabilities(self, layouts: Sequence[Layout]) -> Probabilities:
+        values = []
+        for layout, logits in zip(layouts, self.design.predictors("psi"), strict=True):
+            for pattern, cells in layout.classes:
+                at_risk = (pattern or ())[1 : (pattern or ()).count(0) + 1]
+                values += [sp.Mul(*map(chance, logits[cell, 1:], at_risk)) for cell in cells]
+        symbols = self.design.symbols("psi")
+        labels = tuple(zip(symbols, self.design.labels, strict=True))
+        return Probabilities(tuple(values), symbols, (), (0.0,) * len(symbols), labels)

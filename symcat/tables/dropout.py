@@ -1,0 +1,41 @@
+"""Tables whose variables are one binary outcome on successive occasions."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from symcat.errors import DataError
+from symcat.tables.tally import Tally
+
+
+def check_repeated(tally: Tally, method: str) -> None:
+    levels = {variable.levels for variable in tally.variables}
+    if len(levels) > 1 or len(tally.variables[0].levels) != 2:
+        found = "; ".join(f"{v.name} has {v.levels}" for v in tally.variables[:6])
+        raise DataError(
+            f"{method} needs one binary outcome on each occasion, with the same two levels in the "
+            f"same order, but {found}. Make covariates strata, and give levels= when reading."
+        )
+    if tally.impossible or tally.irregular:
+        raise DataError(f"{method} takes no structural zeros or sets of cells. Use LogLinear.")
+
+
+def check_monotone(tally: Tally, method: str) -> None:
+    """Every unit is seen on the first occasion, and never again once it is missed."""
+    missing, has_units = tally.missing, tally.counts != 0
+    returns = np.any(missing[:, :-1] & ~missing[:, 1:], axis=1) & has_units
+    never = missing.all(axis=1) & has_units
+    if returns.any() or never.any():
+        counts = (
+            f"{np.sum(tally.counts[rows]):.15g}" if not tally.is_symbolic else "some"
+            for rows in (returns, never)
+        )
+        raise DataError(
+            "{} needs monotone dropout, but {} units return after a gap and {} are never seen. Use "
+            "direct likelihood with mechanism=MAR(), or impute with bayes.impute; or, to forget "
+            "every answer after a gap, longitudinal.monotone_part(table).".format(method, *counts)
+        )
+
+
+def sequences(occasions: int) -> NDArray[np.int_]:
+    """Each cell's outcomes as zeros and ones, in the order of the cells."""
+    return np.array(np.unravel_index(np.arange(2**occasions), (2,) * occasions)).T
