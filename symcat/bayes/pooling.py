@@ -100,6 +100,7 @@ class Pooled(Tabular):
         variances: Array,
         df: float,
         has_covariances: bool = True,
+        note: str = "",
     ) -> None:
         if failed := int(
             (~(np.isfinite(values).all(1) & np.isfinite(variances).all((1, 2)))).sum()
@@ -112,7 +113,7 @@ class Pooled(Tabular):
         self._names, self._m, self._df = list(names), len(values), df
         self._mean, self._within = values.mean(axis=0), variances.mean(axis=0)
         self._between = np.atleast_2d(np.cov(values.T))
-        self._has_covariances = has_covariances
+        self._has_covariances, self._note = has_covariances, note
 
     @property
     def params(self) -> pd.Series:
@@ -197,7 +198,8 @@ class Pooled(Tabular):
             for name, row in self.summary().iterrows()
         ]
         header = ["", "estimate", "std error", "95% interval", "df", "missing"]
-        return [Heading(f"Pooled over {self._m} imputations"), Grid(header, rows)]
+        notes = [Paragraph(self._note)] if self._note else []
+        return [Heading(f"Pooled over {self._m} imputations"), *notes, Grid(header, rows)]
 
 
 def _unpacked(result: Any) -> tuple[Any, Any]:

@@ -9,7 +9,7 @@ import pandas as pd
 import sympy as sp
 
 from symcat.bayes.units import check_whole
-from symcat.errors import DataError, ModelError
+from symcat.errors import DataError, ModelError, listing
 from symcat.fitting.cells import cell_thetas, in_cells
 from symcat.inference.patterns import blank_tally, filled
 from symcat.inference.simulation import Sampler
@@ -33,8 +33,11 @@ def planned_trial(occasions: int, n: int, **covariates: Sequence[Hashable]) -> T
     """
     check_whole(1, occasions=occasions, n=n)
     for name, levels in covariates.items():
-        if not isinstance(levels, list | tuple | range) or not 0 < len(set(levels)) == len(levels):
+        is_listed = isinstance(levels, list | tuple | range) and all(map(np.isscalar, levels))
+        if not is_listed or not 0 < len(set(levels)) == len(levels):
             raise DataError(f"{name}= must be a list of different levels; got {levels!r}.")
+        if name in [f"y{t + 1}" for t in range(occasions)]:
+            raise DataError(f"{name} is the name of an outcome. Rename that covariate.")
     labels = tuple(itertools.product(*covariates.values()))
     return Table(
         Tally(
@@ -73,13 +76,27 @@ def population(source: Fit | Model, params: Any = None, complete: bool = False) 
     return filled(blank_tally(sampler.blank, classes), classes, counts, "A model's population.")
 
 
-def _as_series(result: Any) -> pd.Series:
+def _as_series(result: Any, what: str) -> pd.Series:
     result = getattr(result, "params", result)
-    return (
-        result.astype(float)
-        if isinstance(result, pd.Series)
-        else pd.Series({"estimate": float(result)})
-    )
+    try:
+        if isinstance(result, pd.Series | Mapping):
+            return pd.Series(result, dtype=float)
+        if np.ndim(result):
+            return pd.Series(np.array(result, dtype=float))
+        return pd.Series({"estimate": float(result)})
+    except (TypeError, ValueError):
+        raise ModelError(f"{what} must give a number, or several; got {result!r}.") from None
+
+
+def _matched(truth: pd.Series, limit: pd.Series, name: str) -> Any:
+    """By label if the two have labels in common, and otherwise in order."""
+    if len(truth) != len(limit):
+        raise ModelError(f"{name} gives {len(limit)} quantities, and truth= has {len(truth)}.")
+    if set(truth.index) == set(limit.index):
+        return truth[limit.index].to_numpy()
+    if set(truth.index) & set(limit.index):
+        raise ModelError(f"truth= names {listing(truth.index)}, and {name} {listing(limit.index)}.")
+    return truth.to_numpy()
 
 
 def asymptotic_bias(
@@ -91,7 +108,7 @@ def asymptotic_bias(
     """Each estimator's `limit` in an endless sample, the `truth`, and their difference, the `bias`.
 
     An estimator takes a table and returns a number, an estimate, a Series, or a result with
-    `params`. `truth` is a number, a list with one for each quantity, or an estimator that is given
+    `params`. `truth` is a number, a list or dict of them, or an estimator that is given
     the population with nothing missing. By default each estimator is its own.
 
     >>> import symcat as sc
@@ -106,13 +123,10 @@ def asymptotic_bias(
     observed, complete = (population(source, params, flag) for flag in (False, True))
     frames = {}
     for name, estimator in named.items():
-        limit, target = _as_series(estimator(observed)), estimator if truth is None else truth
-        values = np.array(_as_series(target(complete)) if callable(target) else target, dtype=float)
-        if values.size != len(limit):
-            raise ModelError(f"{name} gives {len(limit)} quantities, and truth= has {values.size}.")
-        frames[name] = pd.DataFrame(
-            {"limit": limit, "truth": values.ravel(), "bias": limit - values.ravel()}
-        )
+        limit, target = _as_series(estimator(observed), name), estimator if truth is None else truth
+        given = _as_series(target(complete) if callable(target) else target, "truth=")
+        values = _matched(given, limit, name)
+        frames[name] = pd.DataFrame({"limit": limit, "truth": values, "bias": limit - values})
     return pd.concat(frames, names=["estimator", "quantity"])
 
 
@@ -120,7 +134,7 @@ def bias_formulas(model: Model, estimand: Any = None) -> dict[str, sp.Expr]:
     """The asymptotic bias of "complete cases" and of "LOCF", in a dropout model's parameters.
 
     The estimand is in the cell probabilities; by default, the chance of the second level on the
-    last occasion.
+    last occasion. With strata it must name one, as `{"y2": 1, "arm": "treated"}` does.
 
     >>> import symcat as sc
     >>> mcar = sc.Model(sc.Table.symbolic(2, 2, patterns="monotone"), mechanism=sc.MCAR())

@@ -1,5 +1,6 @@
 """Generalised estimating equations (Liang and Zeger 1986), plain and weighted for dropout."""
 
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -54,6 +55,12 @@ class Rows:
     def outcomes(self) -> Array:
         return np.asarray(self.tally.codes == 1)
 
+    @property
+    def outcome(self) -> str:
+        """Which level and which order were taken, since both come from how the data were read."""
+        names = listing(variable.name for variable in self.tally.variables)
+        return f"The log odds of {self.tally.variables[0].levels[1]!r} on {names}, in that order."
+
     def design(self, model: Regression) -> Array:
         cells = np.ravel_multi_index(tuple(self.outcomes.T.astype(int)), self.tally.grid.sizes)
         return np.asarray(model.values[self.tally.stratum, cells])
@@ -82,8 +89,9 @@ class GEEFit(Tabular):
     separated: bool
     notes: tuple[str, ...]
     _title: str
+    _outcome: str
     _params: pd.Series
-    _cov: Array
+    _root: Array
     _correlation: pd.DataFrame
     _weights: pd.DataFrame | None = None
     _dropout: pd.Series | None = None
@@ -96,12 +104,12 @@ class GEEFit(Tabular):
     @property
     def cov(self) -> pd.DataFrame:
         """Their sandwich covariance."""
-        return pd.DataFrame(self._cov.copy(), self._params.index, self._params.index)
+        return pd.DataFrame(self._root @ self._root.T, self._params.index, self._params.index)
 
     @property
     def std_errors(self) -> pd.Series:
         """Their standard errors."""
-        return pd.Series(np.sqrt(np.diag(self._cov)), self._params.index, name="std_error")
+        return pd.Series(np.linalg.norm(self._root, axis=1), self._params.index, name="std_error")
 
     @property
     def correlation(self) -> pd.DataFrame:
@@ -120,7 +128,10 @@ class GEEFit(Tabular):
 
     def _contrast(self, terms: Any) -> Array:
         weights = {terms: 1} if isinstance(terms, str) else terms
-        if not hasattr(weights, "items") or not set(weights) <= set(self._params.index):
+        if not hasattr(weights, "items") or not all(
+            name in self._params.index and isinstance(x, numbers.Real)
+            for name, x in weights.items()
+        ):
             raise ModelError(
                 f"Give a term, or a dict from terms to multipliers, out of "
                 f"{listing(self._params.index, 20)}; got {terms!r}."
@@ -130,22 +141,18 @@ class GEEFit(Tabular):
     def estimate(self, terms: Any) -> Estimate:
         """One term's coefficient, or a combination given as a dict from terms to multipliers."""
         contrast = self._contrast(terms)
-        error = float(np.sqrt(contrast @ self._cov @ contrast))
+        error = float(np.linalg.norm(contrast @ self._root))
         return Estimate(
             float(contrast @ self._params), error, self.notes[-1] if np.isnan(error) else ""
         )
 
     def wald_test(self, terms: Any) -> wald.WaldTest:
         """Test that a list of terms, or of combinations, are all zero."""
-        if np.isnan(self._cov).any():
+        if np.isnan(self._root).any():
             raise ModelError(f"This fit has no covariance. {self.notes[-1]}")
-        contrasts = np.array(
-            [*map(self._contrast, terms if isinstance(terms, list | tuple) else [terms])]
-        )
-        values, axes = np.linalg.eigh(self._cov)
-        return wald.wald_test(
-            contrasts @ self._params, contrasts @ axes * np.sqrt(np.maximum(values, 0))
-        )
+        listed = terms if isinstance(terms, list | tuple) and terms else [terms]
+        contrasts = np.array([*map(self._contrast, listed)])
+        return wald.wald_test(contrasts @ self._params, contrasts @ self._root)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row per term: estimate, standard error and Wald limits."""
@@ -163,7 +170,7 @@ class GEEFit(Tabular):
             weights = self._weights.weight
             notes.insert(0, f"The weights run from {span(weights.min(), weights.max(), 1)}.")
         grid = Grid(["term", "estimate", "std error", "95% interval"], rows)
-        return [Heading(self._title), grid, *map(Paragraph, notes)]
+        return [Heading(self._title), Paragraph(self._outcome), grid, *map(Paragraph, notes)]
 
 
 def marginal_design(
@@ -184,7 +191,7 @@ def _result(
     problems: list[Problem],
     **more: Any,
 ) -> GEEFit:
-    cov = logistic.sandwich(found.information, found.scores, rows.tally.counts[None])[0]
+    root = found.sandwich_root(rows.tally.counts[None])[0]
     converged, separated = bool(found.converged[0]), bool(found.separated[0])
     if separated:
         problems.append(
@@ -207,9 +214,9 @@ def _result(
         warn(message, category)
     names = [variable.name for variable in rows.tally.variables]
     return GEEFit(
-        *(converged, separated, tuple(message for message, _ in problems), title),
+        *(converged, separated, tuple(message for message, _ in problems), title, rows.outcome),
         pd.Series(found.params[0], labels, name="estimate"),
-        cov if converged and not separated else np.nan * cov,
+        root if converged and not separated else np.nan * root,
         pd.DataFrame(found.correlation[0], names, names),
         **more,
     )
@@ -237,6 +244,38 @@ def gee(
     return _result(f"GEE, {correlation}", rows, labels, found, [])
 
 
+def _unexplained(scores: Array, dropout_scores: Array, counts: Array) -> Array:
+    """What the dropout model's scores explain is not noise (Robins, Rotnitzky and Zhao 1995)."""
+    root = np.sqrt(counts / counts.sum())[:, None]
+    axes, sizes, _ = np.linalg.svd(root * dropout_scores, full_matrices=False)
+    axes = axes[:, sizes > 1e-7]  # a coefficient at infinity has no score, only rounding
+    return np.asarray(scores - axes @ (axes.T @ (root * scores)) / root)
+
+
+def _weight_problems(rows: Rows, dropout: logistic.Solved, weights: Array) -> list[Problem]:
+    tally, problems = rows.tally, list[Problem]()
+    if (dropout.separated[0] or not dropout.converged[0]) and not rows.seen.all():
+        text = (
+            "The dropout model is separated: some kinds of unit never leave, or always do, and no "
+            "weight can stand in for those who always do. Simplify it, or impute."
+        )
+        problems.append((text, BoundaryWarning))
+    if lost := [s for s in np.unique(tally.stratum) if not rows.seen[tally.stratum == s, -1].any()]:
+        who = f" with {tally.stratum_name(lost[0])}" if tally.strata else ""
+        text = f"No unit{who} is seen on the last occasion, so no weight can stand in for them."
+        problems.append((text, WeightWarning))
+    order, total = np.argsort(weights), tally.counts @ weights
+    median = weights[order][np.searchsorted(np.cumsum(tally.counts[order]), tally.counts.sum() / 2)]
+    if weights.max() > max(0.05 * total, 5 * median):
+        text = (
+            f"One unit has the weight {weights.max():.1f}, which is {weights.max() / total:.0%} of "
+            "the total, so the estimates are unstable and their errors too small. Compare with "
+            "mi_gee."
+        )
+        problems.append((text, WeightWarning))
+    return problems
+
+
 def weighted_gee(
     table: Table,
     formula: str,
@@ -258,7 +297,7 @@ def weighted_gee(
     >>> weighted_gee(table, "gender + time", "age + previous").converged
     True
     """
-    rows, problems = Rows.of(table, "weighted_gee"), list[Problem]()
+    rows = Rows.of(table, "weighted_gee")
     check_choice("weights", weights, ("subject", "observation"))
     hazards = Dropout(dropout, times=times)._design(rows.tally, "weighted_gee", current=False)
     design, labels = marginal_design(rows, formula, correlation, times)
@@ -266,34 +305,13 @@ def weighted_gee(
     at_risk = np.pad(seen[:, :-1], ((0, 0), (1, 0)))
     check_determined(leaving, at_risk, hazards.labels)
     model = logistic.solve(leaving, ~seen, at_risk, counts[None])
-    if model.separated[0] or not model.converged[0]:
-        problems.append(
-            (
-                "The dropout model is separated: some kinds of unit never leave, or always do, so "
-                "no weight can stand in for the others. Simplify it, or impute.",
-                BoundaryWarning,
-            )
-        )
     chances = logistic.expit(np.where(seen, -1, 1) * (leaving @ model.params[0]))
     inverse = 1 / np.cumprod(np.where(at_risk, chances, 1), axis=1)
     used = inverse[:, -1:] if weights == "subject" else inverse * seen
     found = logistic.solve(design, rows.outcomes, seen, counts[None], correlation, used)
-    # What the dropout model's scores explain is not noise (Robins, Rotnitzky and Zhao 1995).
-    root = np.sqrt(counts)[:, None]
-    slopes = np.linalg.lstsq(root * model.scores[0], root * found.scores[0], rcond=1e-6)[0]
-    found = found._replace(scores=found.scores - model.scores @ slopes)
+    found = found._replace(scores=_unexplained(found.scores[0], model.scores[0], counts)[None])
     largest = used.max(axis=1)
-    order = np.argsort(largest)
-    median = largest[order][np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)]
-    if largest.max() > max(0.05 * (counts @ largest), 5 * median):
-        problems.append(
-            (
-                f"One unit has the weight {largest.max():.1f}, which is "
-                f"{largest.max() / (counts @ largest):.0%} of the total, "
-                "so the estimates are unstable and their errors too small. Compare with mi_gee.",
-                WeightWarning,
-            )
-        )
+    problems = _weight_problems(rows, model, largest)
     keys = [
         (s, rows.tally.class_of(codes))
         for s, codes in zip(rows.tally.stratum, rows.tally.codes.tolist(), strict=True)

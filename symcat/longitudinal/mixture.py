@@ -16,6 +16,7 @@ from symcat.inference.patterns import numeric_tally
 from symcat.longitudinal import contrasts
 from symcat.longitudinal.restrictions import NoDonor, completed, donor_weights, histories
 from symcat.markup import Block, Heading, Paragraph, Tabular, frame_grid
+from symcat.measurement.repeated import Repeated
 from symcat.measurement.saturated import Saturated
 from symcat.model import Model
 from symcat.numeric.functions import Array, dense, diagonal
@@ -42,7 +43,9 @@ class PatternMixture(Tabular):
         for t in (np.flatnonzero(self._sizes.any(axis=0)) + 1).tolist():
             own = tally.rows(lengths == t)
             seen = replace(own, variables=own.variables[:t], codes=own.codes[:, :t])
-            self._fits[t] = confirmed(Model(Table(seen), measurement)._fit("auto"))
+            is_shorter = t < size and isinstance(measurement, Repeated)
+            fitted = measurement._until(t) if is_shorter else measurement
+            self._fits[t] = confirmed(Model(Table(seen), fitted)._fit("auto"))
         self._shares = self._sizes / np.maximum(self._sizes.sum(axis=1, keepdims=True), 1e-300)
         self._cells = {
             t: np.where(fit._cell_table > 1e-9, fit._cell_table, 0) for t, fit in self._fits.items()
@@ -76,10 +79,13 @@ class PatternMixture(Tabular):
                 history, donors = lack.args
                 outcomes = ", ".join(str(self._tally.variables[0].levels[y]) for y in history)
                 where = f" with {self._tally.stratum_name(s)}" if self._tally.strata else ""
+                remedies = ['restriction="ACMV"'] if weights else []
+                if self._measurement == Saturated() and self._sizes[s, np.array(donors) - 1].any():
+                    remedies.append("a smoother measurement such as Dale")
                 raise ModelError(
                     f"Some dropouts{where} begin ({outcomes}), and no unit of pattern "
                     f"{' or '.join(map(str, donors))} does, so there is none to borrow from. Try "
-                    'restriction="ACMV", or a smoother measurement such as Dale.'
+                    f"{', or '.join([*remedies, 'fewer strata or occasions'])}."
                 ) from None
         symbols = list(self._flat(shares, cells))
         if extra := set().union(*(value.free_symbols for value in values)) - set(symbols):

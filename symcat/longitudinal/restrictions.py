@@ -9,6 +9,7 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from symcat.errors import ModelError
@@ -28,19 +29,27 @@ def histories(length: int) -> list[History]:
     return list(itertools.product((0, 1), repeat=length))
 
 
+def _is_weight(x: Any) -> bool:
+    return (
+        not x.is_negative
+        if isinstance(x, sp.Expr)
+        else isinstance(x, numbers.Real) and 0 <= float(x) <= 1
+    )
+
+
 def donor_weights(restriction: Any, size: int) -> Weights:
     name = restriction.upper() if isinstance(restriction, str) else None
     if name == "ACMV":
         return None
     if name in ("CCMV", "NCMV"):
         return {s: {size if name == "CCMV" else s: sp.S.One} for s in range(2, size + 1)}
-    if size == 3 and isinstance(restriction, numbers.Real | sp.Expr):
+    if size == 3 and _is_weight(restriction):
         restriction = {2: [restriction, 1 - exact(restriction)]}
     given = {size: [1], **restriction} if isinstance(restriction, Mapping) else {}
     is_valid = set(given) == set(range(2, size + 1)) and all(
-        isinstance(row, list | tuple)
+        isinstance(row, list | tuple | np.ndarray)
         and len(row) == size - s + 1
-        and all(isinstance(x, numbers.Real | sp.Expr) and not exact(x).is_negative for x in row)
+        and all(map(_is_weight, row))
         and abs(sp.N(sum(map(exact, row)) - 1, chop=1e-12)) == 0
         for s, row in given.items()
     )
@@ -155,4 +164,4 @@ def implied_dropout(restriction: Any = "ACMV", occasions: int = 3) -> ImpliedDro
     """
     if occasions not in (2, 3):
         raise ModelError(f"The hazards are derived for 2 or 3 occasions; got {occasions!r}.")
-    return ImpliedDropout(restriction, occasions)
+    return ImpliedDropout(restriction, int(occasions))

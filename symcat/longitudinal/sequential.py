@@ -32,22 +32,19 @@ def impute_sequentially(
     >>> len(impute_sequentially(table, m=5, seed=1).tables)
     5
     """
-    rows, units, rng = (
-        Rows.of(table, "Sequential imputation"),
-        Units(table),
-        generator(seed),
-    )
+    rows, units, rng = Rows.of(table, "Sequential imputation"), Units(table), generator(seed)
     tally, size, note = rows.tally, len(table.variables), ""
     check_monotone(tally, "Sequential imputation")
-    check_whole(2, m=m, occasions=size)
+    check_whole(2, m=m)
+    if size < 2:
+        raise ModelError("Sequential imputation needs at least two occasions.")
     model = regression(formula or on_everything_before(tally), tally, range(1, size), past=True)
+    model = model.within(np.unique(tally.stratum))
     design, later = rows.design(model), np.arange(size) > 0
     found = logistic.solve(design, rows.outcomes, rows.seen & later, tally.counts[None])
     every = model.values.reshape(-1, *model.values.shape[2:])
     outcomes = np.tile(sequences(size), (len(tally.stratum_labels), 1))
-    if found.separated[0] or not (
-        found.converged[0] and logistic.is_determined(found.information)[0]
-    ):
+    if found.separated[0] or not (found.converged[0] and found.determined[0]):
         # White, Daniel and Royston (2010): one imaginary unit for each term, spread over all cells.
         note = "The imputation model is separated or undetermined, so imaginary units were added."
         warn(f"{note} Consider a simpler formula.", BoundaryWarning)
@@ -58,7 +55,7 @@ def impute_sequentially(
         found = logistic.solve(
             np.vstack([design, every]), np.vstack([rows.outcomes, outcomes]), seen, counts[None]
         )
-    root = np.linalg.cholesky(np.linalg.inv(found.information[0]))
+    root = found.model_root()[0]
     params = found.params + rng.normal(size=(m, len(root))) @ root.T
     # Drawing a whole sequence from the product of its steps is drawing the steps in turn.
     logs = -np.logaddexp(0, np.einsum("ctp,mp->mct", every, params) * (1 - 2 * outcomes))
@@ -69,26 +66,28 @@ def impute_sequentially(
     )
 
 
-def _completed(source: Table | Imputations, m: int, seed: Any, method: str) -> tuple[Rows, Array]:
+def _completed(
+    source: Table | Imputations, analysis: str, m: int, seed: Any, method: str
+) -> tuple[Rows, Array]:
     """Every cell of every stratum as a row, and each imputation's counts of them."""
     if not isinstance(source, Imputations):
-        source = impute_sequentially(source, None, m, seed)
+        formula = on_everything_before(Rows.of(source, method).tally, analysis)
+        source = impute_sequentially(source, formula, m, seed)
     check_repeated(source._units.tally, method)
     is_used = source._counts.sum(axis=0) > 0
     return Rows(source._table(source._counts[0])._tally.rows(is_used)), source._counts[:, is_used]
 
 
 def _pooled(
-    labels: Sequence[str], found: logistic.Solved, covariances: Array, counts: Array
+    rows: Rows, labels: Sequence[str], found: logistic.Solved, roots: Array, counts: Array
 ) -> Pooled:
-    if failed := int(
-        np.sum(found.separated | ~found.converged | ~logistic.is_determined(found.information))
-    ):
+    if failed := int(np.sum(found.separated | ~found.converged | ~found.determined)):
         raise ModelError(
             f"The analysis is separated or did not converge in {failed} of {len(counts)} "
             "imputations, and leaving those out would bias the rest. Simplify the formula."
         )
-    return Pooled(labels, found.params, covariances, max(counts[0].sum() - len(labels), 1))
+    df = max(counts[0].sum() - len(labels), 1)
+    return Pooled(labels, found.params, roots @ roots.swapaxes(1, 2), df, note=rows.outcome)
 
 
 def mi_gee(
@@ -102,19 +101,18 @@ def mi_gee(
 ) -> Pooled:
     """`gee` on each imputation, pooled by Rubin's rules.
 
-    The source is any imputations, or a table for `impute_sequentially` with `m` and `seed`.
+    The source is any imputations, or a table for `impute_sequentially` with `m` and `seed`. The
+    imputation model then has the default terms, and the formula's interactions of covariates.
 
     >>> import symcat as sc
     >>> imputations = sc.bayes.impute(sc.datasets.load("muscatine").where(age="9-11"), seed=1)
     >>> mi_gee(imputations, "gender + time").params.index.tolist()
     ['Intercept', 'gender[girl]', 'time']
     """
-    rows, counts = _completed(source, m, seed, "mi_gee")
+    rows, counts = _completed(source, formula, m, seed, "mi_gee")
     design, labels = marginal_design(rows, formula, correlation, times)
     found = logistic.solve(design, rows.outcomes, rows.seen, counts, correlation)
-    return _pooled(
-        labels, found, logistic.sandwich(found.information, found.scores, counts), counts
-    )
+    return _pooled(rows, labels, found, found.sandwich_root(counts), counts)
 
 
 def mi_transition(
@@ -133,8 +131,9 @@ def mi_transition(
     >>> bool(mi_transition(table, "previous", "gender", seed=1).params["previous"] > 2)
     True
     """
-    rows, counts = _completed(source, m, seed, "mi_transition")
+    rows, counts = _completed(source, formula, m, seed, "mi_transition")
     model = Transition(formula, first, times=times)._design(rows.tally)
+    model = model.within(np.unique(rows.tally.stratum))
     check_determined(rows.design(model), rows.seen, model.labels)
     found = logistic.solve(rows.design(model), rows.outcomes, rows.seen, counts)
-    return _pooled(model.labels, found, np.linalg.pinv(found.information), counts)
+    return _pooled(rows, model.labels, found, found.model_root(), counts)

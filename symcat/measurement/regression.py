@@ -4,7 +4,9 @@ A formula may name the strata, `time` (a number: 1, 2, ...), `occasion` (a facto
 make sense the outcomes `previous`, `previous2`, ... and `current`, each 1 for the second level.
 """
 
-from collections.abc import Sequence
+import itertools
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +32,12 @@ class Regression:
     def symbols(self, stem: str) -> tuple[sp.Symbol, ...]:
         return tuple(sp.Symbol(f"{stem}_{number}") for number in range(len(self.labels)))
 
+    def within(self, strata: NDArray[Any]) -> "Regression":
+        """Without the terms that only the other strata need."""
+        span = formulas.Span()
+        kept = [span.add(own) for own in self.values[strata].reshape(-1, len(self.labels)).T]
+        return Regression(tuple(itertools.compress(self.labels, kept)), self.values[..., kept])
+
     def predictors(self, stem: str) -> NDArray[Any]:
         """The linear predictor of each (stratum, cell, occasion), as an expression."""
         rows, which = np.unique(
@@ -50,7 +58,7 @@ def regression(
     """An intercept and the formula's terms, less those that are redundant on these occasions."""
     size, occasions = len(tally.variables), list(occasions)
     times = range(1, size + 1) if times is None else times
-    if len(times) < size:
+    if len(times) != size:
         raise ModelError(f"times= has {len(times)} values, and there are {size} occasions.")
     shape = len(tally.stratum_labels), 2**size, len(occasions)
     stratum, cell, number = (axis.ravel() for axis in np.indices(shape))
@@ -63,7 +71,7 @@ def regression(
     names = tuple(tally.variables[t].name for t in occasions)
     columns = [(variable, codes[stratum]) for variable, codes in stratum_variables(tally)]
     columns.append((Variable("occasion", names), number))
-    terms = formulas.parse(formula)
+    terms = _terms(formula)
     if (
         clash := {name for term in terms for name, _ in term}
         & {"occasion", *numeric}
@@ -80,13 +88,23 @@ def regression(
     return Regression(("Intercept", *(column.label for column in found)), values)
 
 
+def _terms(formula: str) -> formulas.Terms:
+    """Refuses what the parser would accept and then quietly leave out."""
+    terms, bare = formulas.parse(formula), re.sub(r"`.*?`", "x", formula).replace(" ", "")
+    if re.search(r"(^|[+~])0($|\+)|-1", bare):
+        raise ModelError(f"The intercept cannot be removed, as {formula!r} would do.")
+    if re.search(r"\btime(\*\*|\^|[:*]time\b)", bare):
+        raise ModelError("A formula has no powers of time. Use occasion for a free course in time.")
+    return terms
+
+
 def lag_name(lag: int) -> str:
     return "previous" if lag == 1 else f"previous{lag}"
 
 
-def every_stratum(tally: Tally, joint: str = "*") -> str:
+def every_stratum(tally: Tally) -> str:
     """A formula in all the stratifying columns."""
-    return joint.join(f"`{name}`" for name in tally.strata) or "1"
+    return "*".join(f"`{name}`" for name in tally.strata) or "1"
 
 
 def chance(predictor: sp.Expr, outcome: int) -> sp.Expr:
@@ -99,6 +117,7 @@ def checked_times(times: Any) -> tuple[float, ...] | None:
         found = None if times is None else tuple(map(float, times))
     except (TypeError, ValueError):
         found = (np.nan,)
-    if not np.all(np.isfinite(found or ())):
-        raise ModelError(f"times= must be one number for each occasion; got {times!r}.")
+    is_listed = not isinstance(times, str | Mapping | set)
+    if not (is_listed and np.all(np.isfinite(found or ())) and np.all(np.diff(found or ()) > 0)):
+        raise ModelError(f"times= must be one number for each occasion, increasing; got {times!r}.")
     return found

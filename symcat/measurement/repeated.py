@@ -1,5 +1,6 @@
 """What the measurement models of a repeated binary outcome have in common."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -33,10 +34,19 @@ class Repeated(Shaped):
     def _derive(self, tally: Tally) -> Probabilities:
         check_repeated(tally, type(self).__name__)
         values, labels = self._cells(tally)
+        first = next(iter(labels))
+        labels[first] += f" (log odds of {tally.variables[0].levels[1]!r})"
         cells = thetas(tally.grid, len(tally.stratum_labels))
         definitions = tuple(zip(cells, values, strict=True))
         start = (0.0,) * len(labels)
         return Probabilities(tuple(cells), tuple(labels), definitions, start, tuple(labels.items()))
+
+    def _until(self, occasions: int) -> "Repeated":
+        """The same model for the first few occasions."""
+        shortened = copy.copy(self)
+        Shaped.__init__(shortened)
+        shortened._times = self._times and self._times[:occasions]
+        return shortened
 
     def _key(self) -> Any:
         return self._formula, self._times, tuple(self._options.items())

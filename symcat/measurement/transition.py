@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
-from symcat.errors import ModelError
 from symcat.measurement import formulas
 from symcat.measurement.regression import Regression, chance, every_stratum, lag_name, regression
 from symcat.measurement.repeated import Labels, Repeated
@@ -38,11 +37,9 @@ class Transition(Repeated):
     def _design(self, tally: Tally) -> Regression:
         """The first occasion's terms, and then those of the transitions."""
         size = len(tally.variables)
-        if size < 2:
-            raise ModelError(
-                "A transition needs at least two occasions. Use Dale or longitudinal.gee."
-            )
         first = regression(self._options["first"] or every_stratum(tally), tally, [0])
+        if size == 1:  # as the first pattern of a mixture is
+            return first
         later = regression(self._formula, tally, range(1, size), self._times, past=True)
         labels = (*(f"first: {label}" for label in first.labels), *later.labels)
         return Regression(labels, np.concatenate([first.values, later.values], axis=3))
@@ -57,11 +54,15 @@ class Transition(Repeated):
         return cells, dict(zip(design.symbols("beta"), design.labels, strict=True))
 
 
-def on_everything_before(tally: Tally) -> str:
-    """Each occasion has its own regression on every covariate and every earlier outcome."""
-    lags = " + ".join(map(lag_name, range(1, max(len(tally.variables), 2))))
-    return (
-        f"occasion*({every_stratum(tally, ' + ')} + {lags})"
-        if tally.strata
-        else f"occasion*({lags})"
-    )
+def on_everything_before(tally: Tally, analysis: str = "1") -> str:
+    """Each occasion has its own regression on every covariate and every earlier outcome.
+
+    Imputations would dilute any interaction of covariates in the `analysis` that they lacked.
+    """
+    groups = [[name] for name in tally.strata]
+    groups += [
+        [name for name, _ in term if name in tally.strata] for term in formulas.parse(analysis)
+    ]
+    terms = ["*".join(f"`{name}`" for name in group) for group in groups if group]
+    terms += map(lag_name, range(1, max(len(tally.variables), 2)))
+    return f"occasion*({' + '.join(terms)})"

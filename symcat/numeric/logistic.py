@@ -15,14 +15,43 @@ STRUCTURES = ("independence", "exchangeable", "ar1", "unstructured")
 
 
 class Solved(NamedTuple):
-    """One entry for each set of counts. `scores` (batch, row, term) are those of a single unit."""
+    """One entry for each set of counts. `scores` (batch, row, term) are those of a single unit.
+
+    They and the `information` are for a design made orthonormal by `basis`, because a time such as
+    a calendar year would otherwise cost all the digits.
+    """
 
     params: Array
+    basis: Array
     information: Array
     scores: Array
     correlation: Array
     converged: Array
     separated: Array
+
+    @property
+    def determined(self) -> Array:
+        """Whether the rows that have units span the terms."""
+        values = np.linalg.svd(self.information, compute_uv=False)
+        return np.asarray(values[:, -1] > 1e-12 * values[:, 0])
+
+    def model_root(self) -> Array:
+        """L (batch, term, term) such that L L' is the inverse of the information."""
+        values, axes = np.linalg.eigh(self.information)
+        return np.asarray(self.basis @ axes / np.sqrt(np.maximum(values, 1e-300))[:, None])
+
+    def sandwich_root(self, counts: Array) -> Array:
+        """L (batch, term, row) such that L L' is the robust covariance."""
+        bread = self.basis @ np.linalg.pinv(self.information, 1e-14)
+        return np.asarray(bread @ self.scores.swapaxes(1, 2) * np.sqrt(counts)[:, None])
+
+
+def _orthonormalising(rows: Array) -> Array:
+    sizes = np.sqrt(np.mean(rows**2, axis=0))
+    sizes[sizes == 0] = 1
+    padded = np.vstack([rows / sizes / np.sqrt(len(rows)), np.zeros((len(sizes),) * 2)])
+    _, values, axes = np.linalg.svd(padded, full_matrices=False)
+    return np.asarray(axes.T / np.where(values > 1e-11, values, 1) / sizes[:, None])
 
 
 def expit(logits: Array) -> Array:
@@ -43,6 +72,8 @@ def solve(
     the covariance is then that of all the occasions, seen or not (Robins, Rotnitzky and Zhao 1995).
     """
     (batch, _), (_, size, terms) = counts.shape, design.shape
+    basis = _orthonormalising(design[seen] if seen.any() else design[0])
+    design = design @ basis
     weights = np.ones((len(seen), 1)) if weights is None else weights
     included = seen if weights.shape[1] == 1 else np.ones_like(seen)
     weights, shares = weights * seen, counts / counts.sum(axis=1, keepdims=True)
@@ -72,7 +103,9 @@ def solve(
         params = params + move * (~settled / np.maximum(change / 3, 1))[:, None]
     is_valid = np.linalg.eigvalsh(correlation)[:, 0] > 1e-8
     information = information * counts.sum(axis=1)[:, None, None]
-    return Solved(params, information, scores, correlation, settled & is_valid, separated)
+    return Solved(
+        params @ basis.T, basis, information, scores, correlation, settled & is_valid, separated
+    )
 
 
 def _working(structure: str, residuals: Array, shares: Array, weights: Array) -> Array:
@@ -103,16 +136,3 @@ def _working(structure: str, residuals: Array, shares: Array, weights: Array) ->
 
     rho = ratio(mean(lags == 1 if structure == "ar1" else lags > 0), mean(lags == 0))
     return np.asarray(rho[:, None, None] ** (lags if structure == "ar1" else np.minimum(lags, 1)))
-
-
-def sandwich(information: Array, scores: Array, counts: Array) -> Array:
-    """The robust covariance (batch, term, term)."""
-    effects = scores @ np.linalg.pinv(information, 1e-14).swapaxes(1, 2)
-    return np.asarray(np.einsum("br,brp,brq->bpq", counts, effects, effects))
-
-
-def is_determined(information: Array) -> Array:
-    """Whether the rows that have units span the terms."""
-    scales = np.sqrt(np.maximum(np.abs(np.einsum("bpp->bp", information)), 1e-300))
-    values = np.linalg.svd(information / scales[:, :, None] / scales[:, None], compute_uv=False)
-    return np.asarray(values[:, -1] > 1e-10)

@@ -1,9 +1,11 @@
 """Tables whose variables are one binary outcome on successive occasions."""
 
+import re
+
 import numpy as np
 from numpy.typing import NDArray
 
-from symcat.errors import DataError
+from symcat.errors import DataError, SymcatWarning, listing, warn
 from symcat.tables.tally import Tally
 
 
@@ -13,10 +15,21 @@ def check_repeated(tally: Tally, method: str) -> None:
         found = "; ".join(f"{v.name} has {v.levels}" for v in tally.variables[:6])
         raise DataError(
             f"{method} needs one binary outcome on each occasion, with the same two levels in the "
-            f"same order, but {found}. Make covariates strata, and give levels= when reading."
+            f"same order, but {found}. Make covariates strata, and read the occasions with "
+            "levels=dict.fromkeys(names, [first, second])."
         )
     if tally.impossible or tally.irregular:
         raise DataError(f"{method} takes no structural zeros or sets of cells. Use LogLinear.")
+    names = [variable.name for variable in tally.variables]
+    numbers = [[*map(int, re.findall(r"[0-9]+", name))] for name in names]
+    if len({re.sub(r"[0-9]+", "#", name) for name in names}) == 1 and (
+        len(numbers[0]) == 1 and numbers != sorted(numbers)
+    ):
+        warn(
+            f"The occasions are taken in the order {listing(names)}. If that is not the order in "
+            "time, put it right with table.select.",
+            SymcatWarning,
+        )
 
 
 def check_monotone(tally: Tally, method: str) -> None:

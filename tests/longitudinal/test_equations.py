@@ -227,6 +227,13 @@ def test_a_tiny_trial_gives_errors_or_says_why_not(seed, structure):
         (lambda table: longitudinal.gee(table, "x", "ar2"), "ar1"),
         (lambda table: longitudinal.weighted_gee(table, "x", "current"), "names 'current'"),
         (lambda table: longitudinal.gee(table, "x").estimate("time"), "Intercept"),
+        (lambda table: longitudinal.gee(table, "x + time - 1"), "intercept"),
+        (lambda table: longitudinal.gee(table, "time**2"), "no powers"),
+        (lambda table: longitudinal.gee(table, "time", times={1: 0, 2: 6, 3: 9}), "increasing"),
+        (lambda table: longitudinal.gee(table, "time", times=[1, 1, 1]), "increasing"),
+        (lambda table: longitudinal.gee(table, "time", times=[1, 2, 3, 4]), "3 occasions"),
+        (lambda table: longitudinal.gee(table, "time").wald_test([]), "Give a term"),
+        (lambda table: longitudinal.pattern_mixture(table, np.nan), "sum to one"),
         (lambda table: longitudinal.mi_gee("table", "x"), "needs a Table"),
         (lambda table: longitudinal.planned_trial(3, 5, x="ab"), "list of different"),
         (lambda table: longitudinal.population(sc.Model(TRIAL)), "params="),
@@ -235,3 +242,68 @@ def test_a_tiny_trial_gives_errors_or_says_why_not(seed, structure):
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(sc.SymcatError, match=message):
         call(simulated(50, 1))
+
+
+@pytest.mark.parametrize(("origin", "step"), [(2020, 0.25), (19000, 7), (1.7e9, 2592000)])
+@pytest.mark.parametrize("method", ["gee", "weighted_gee", "mi_gee", "mi_transition"])
+def test_the_clock_does_not_matter(method, origin, step):
+    def slope(times):
+        options = {"seed": 1} if method.startswith("mi") else {}
+        fit = getattr(longitudinal, method)(simulated(200, 1), "x*time", times=times, **options)
+        found = fit.estimate("x[1]:time")
+        return np.array([found.value, found.std_error])
+
+    assert slope(origin + step * np.arange(3)) * step == pytest.approx(slope(None), rel=1e-6)
+
+
+def test_weights_change_nothing_if_nobody_leaves():
+    table = longitudinal.completers(simulated(200, 1))
+    plain, weighted = (f(table, "x*time") for f in (longitudinal.gee, longitudinal.weighted_gee))
+    assert weighted.summary().to_numpy() == pytest.approx(plain.summary().to_numpy())
+
+
+def test_a_stratum_that_is_lost_is_reported():
+    frame = simulated(200, 1).to_frame()
+    frame.loc[frame.x == 1, "y3"] = np.nan
+    with pytest.warns(sc.WeightWarning, match="No unit with x = 1"):
+        longitudinal.weighted_gee(sc.Table.from_frame(frame, strata=["x"]), "time", "x + previous")
+
+
+def test_the_default_imputations_keep_the_interactions_of_the_analysis():
+    trial, betas = longitudinal.planned_trial(2, 1, a=[0, 1], b=[0, 1]), [0] * 7 + [0.6]
+    model = sc.Model(trial, sc.Dale("a*b*time"), sc.Dropout("1"))
+    truth = dict(
+        reversed(
+            [
+                *zip(
+                    longitudinal.gee(
+                        longitudinal.population(model, [*betas, 1, -1]), "a*b*time"
+                    ).params.index,
+                    betas,
+                    strict=True,
+                )
+            ]
+        )
+    )
+    found = longitudinal.asymptotic_bias(
+        model,
+        lambda table: longitudinal.mi_gee(table, "a*b*time", m=2, seed=1),
+        truth,
+        [*betas, 1, -1],
+    )
+    assert found.bias.abs().max() < 1e-5
+
+
+def test_an_empty_stratum_changes_nothing():
+    model = sc.Model(longitudinal.planned_trial(3, 1, x=[0, 1, 2]), sc.Dale("1"), sc.Dropout("1"))
+    table = sc.inference.simulate(model, [0, 300, 300], 1, [0, 1, 1, 1, 0, -1])
+    assert len(longitudinal.mi_transition(table, seed=1).params) == 4
+
+
+def test_results_name_the_level_and_doubt_the_order():
+    table = simulated(100, 1)
+    for fit in (longitudinal.gee(table, "x"), longitudinal.mi_gee(table, "x", seed=1)):
+        assert "log odds of 1 on y1, y2, y3" in repr(fit)
+    assert "log odds of 1" in repr(sc.Model(table, sc.Transition(), sc.Dropout("1")).fit())
+    with pytest.warns(sc.SymcatWarning, match="order y3, y1, y2"):
+        longitudinal.gee(table.select("y3", "y1", "y2"), "time")

@@ -162,3 +162,12 @@ def test_a_history_with_no_donor_is_named():
     for restriction in ("MAR", 1.5, {2: [0.5, 0.6]}):
         with pytest.raises(sc.ModelError, match="CCMV"):
             longitudinal.pattern_mixture(simulated(100, 1), restriction)
+
+
+@pytest.mark.parametrize(
+    "measurement", [sc.Transition("time + previous"), sc.Dale("time", times=[0, 2, 9])]
+)
+def test_a_regression_is_cut_to_each_patterns_occasions(measurement):
+    table = longitudinal.monotone_part(sc.datasets.load("muscatine").where(age="9-11"))
+    fits = longitudinal.pattern_mixture(table, "NCMV", measurement).fits
+    assert [len(fit.model.table.variables) for fit in fits.values()] == [1, 2, 3]
