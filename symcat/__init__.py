@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from symcat import bayes, datasets, inference, longitudinal, sensitivity
+from symcat import bayes, continuous, datasets, inference, longitudinal, sensitivity
 from symcat.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -64,6 +64,7 @@ __all__ = [
     "Transition",
     "WeightWarning",
     "bayes",
+    "continuous",
     "course",
     "datasets",
     "inference",

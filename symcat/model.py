@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symcat.errors import ConvergenceWarning, ModelError, NoClosedFormError, TooLargeError, warn
+from symcat.errors import ModelError, NoClosedFormError, TooLargeError
 from symcat.families import UserFunction
 from symcat.fitting.assembly import Assembly
 from symcat.fitting.maximum import METHODS, find_maximum
@@ -184,15 +184,17 @@ class Model(Typeset):
     def reduced(self) -> "Model":
         """The model whose ignorable likelihood is the block-monotone reduced likelihood.
 
-        Each unit's answers are kept up to its first missing one. What remains is monotone and,
-        under BCMAR, missing at random, so no mechanism has to be specified.
+        Each unit's answers are kept up to the end of its first incomplete block. What remains is
+        block monotone and, under BCMAR, missing at random, so no mechanism has to be specified.
         """
         if not isinstance(self._mechanism, BCMAR):
             raise ModelError(
                 "The block-monotone reduced likelihood is justified by BCMAR. Build the model with "
                 "mechanism=BCMAR()."
             )
-        return Model(Table(reshape.monotone_part(self._table._tally)), self._measurement, MAR())
+        tally = self._table._tally
+        kept = reshape.monotone_part(tally, self._mechanism._axes(tally))
+        return Model(Table(kept), self._measurement, MAR())
 
     def compile(self) -> CompiledModel:
         """The log-likelihood and its derivatives as numpy functions, cached by table shape."""
@@ -218,10 +220,7 @@ class Model(Typeset):
         model's mechanism. With `boundary="free"` they treat a parameter on the boundary as if it
         could move, which widens them; by default it is held "fixed".
         """
-        fit = self._fit(method, start, max_iterations, information, boundary)
-        for message, category in fit._problems():
-            warn(message, category)
-        return fit
+        return self._fit(method, start, max_iterations, information, boundary)._warned()
 
     def _fit(
         self,
@@ -277,16 +276,8 @@ class Model(Typeset):
             fits["closed_form"] = self._fit("closed_form")
         except NoClosedFormError:
             skipped = "No closed form gives the maximum here."
-        check = CrossCheck(
-            fits | {method: self._fit(method) for method in ("newton", "em")}, skipped
-        )
-        if not check.agree:
-            warn(
-                f"The roads disagree: {'; '.join(check.problems)}. Inspect the check's table "
-                "before you trust either.",
-                ConvergenceWarning,
-            )
-        return check
+        fits |= {method: self._fit(method) for method in ("newton", "em")}
+        return CrossCheck(fits, skipped)._warned()
 
     def _blocks(self) -> list[Block]:
         names = enumerated(self.parameters, 24)

@@ -13,7 +13,7 @@ LAYERS = [
     {"symbolic"},
     {"fitting"},
     {"model", "results"},
-    {"inference", "sensitivity", "bayes", "longitudinal"},
+    {"inference", "sensitivity", "bayes", "longitudinal", "continuous"},
     {"plots", "course", "cli", "__init__", "__main__"},
 ]
 LAYER = {name: depth for depth, names in enumerate(LAYERS) for name in names}

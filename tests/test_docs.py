@@ -56,6 +56,7 @@ def test_every_public_name_has_a_docstring_and_is_in_the_reference():
             sc.sensitivity,
             sc.bayes,
             sc.longitudinal,
+            sc.continuous,
             sc.plots,
             sc.course,
         )

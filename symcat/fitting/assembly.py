@@ -1,6 +1,6 @@
 """A table and its families, assembled into parts: what a model and all its results share."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -8,20 +8,21 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from symcat.errors import ModelError, listing
 from symcat.fitting.cells import cell_index, cell_thetas, event_cells
 from symcat.fitting.maximum import find_maximum
+from symcat.fitting.names import Names
 from symcat.fitting.parts import count_all_classes, count_mechanism_parameters, split
 from symcat.measurement.base import Measurement
 from symcat.measurement.saturated import Saturated
 from symcat.mechanisms.base import IgnorableMechanism, Mechanism
-from symcat.numeric.functions import Array, VectorFunction, dense, weighted_log
-from symcat.symbolic.functions import vector_function
+from symcat.numeric.functions import Array, dense, weighted_log
 from symcat.tables.tally import Tally
 
 
-class Assembly:
+class Assembly(Names):
     """The parts of a model, with the names and labels that join them."""
+
+    sources = "model.probability(...) or model.symbols"
 
     def __init__(self, tally: Tally, measurement: Measurement, mechanism: Mechanism) -> None:
         self.tally, self.measurement, self.mechanism = tally, measurement, mechanism
@@ -95,44 +96,15 @@ class Assembly:
         )
 
     def expression(self, given: Any) -> sp.Expr:
-        """A user's expression in the free parameters. Symbols match by name; text is a name.
+        """A dict of levels is an event, and theta_11 is a cell under any measurement."""
+        return super().expression(self.probability(given) if isinstance(given, Mapping) else given)
 
-        A dict of levels is an event, and theta_11 is a cell's probability under any measurement.
-        """
-        if isinstance(given, Mapping):
-            given = self.probability(given)
-        if isinstance(given, str):
-            given = next(
-                (x for x, label in self.labels.items() if label == given), sp.Symbol(given)
-            )
-        if not isinstance(given, sp.Expr) or isinstance(given, sp.MatrixBase):
-            raise ModelError(
-                f"Give a SymPy expression, a parameter's name or a dict of levels; got {given!r}."
-            )
-        known = self.symbols
-        if any(s.name not in known for s in given.free_symbols):
-            known = self._cells_by_name | known
-        if unknown := sorted(s.name for s in given.free_symbols if s.name not in known):
-            raise ModelError(
-                f"This model has no symbol named {listing(unknown)}. Build the expression from "
-                f"model.probability(...) or model.symbols: {listing(self.symbols, 12)}."
-            )
-        own = given.xreplace({s: known[s.name] for s in given.free_symbols})
-        return own.xreplace(self.definitions)
-
-    @cached_property
-    def _cells_by_name(self) -> dict[str, sp.Expr]:
+    def _further_symbols(self) -> dict[str, sp.Expr]:
         return dict(zip(map(str, cell_thetas(self.tally)), self._cells, strict=True))
 
     @cached_property
     def _cells(self) -> list[sp.Expr]:
         return [p.renamed(value) for p in self.parts for value in p.spec.measurement.values]
-
-    def function(self, given: Any) -> VectorFunction:
-        return self.functions([given])
-
-    def functions(self, given: Sequence[Any]) -> VectorFunction:
-        return vector_function([self.expression(item) for item in given], self.parameters)
 
     @cached_property
     def labels(self) -> dict[sp.Symbol, str]:

@@ -5,20 +5,40 @@ that has its own value of the estimand. So we tie the estimand to a target by a 
 the target until the log-likelihood has fallen far enough. No equality constraint is ever solved.
 """
 
+from collections.abc import Sequence
+from typing import Protocol
+
 import numpy as np
 
 from symcat.errors import ModelError
-from symcat.fitting.surface import Pull, Summit, Surface
+from symcat.fitting.surface import Pull, Summit
+from symcat.numeric.functions import Array
 
 _SLACKEST, _TIGHTEST = 30.0, 3e5  # twice the penalty for being one step from the target
 _FARTHEST = 1e8  # an estimand that goes this many first steps without resistance is unbounded
+
+
+class Climbable(Protocol):
+    """A likelihood around its maximum, `point`, with an estimand. See `Surface`."""
+
+    point: Array
+    units: float
+
+    @property
+    def other_starts(self) -> list[Array]: ...
+
+    def value(self, point: Array) -> float: ...
+
+    def climb(
+        self, near: Array, held: Sequence[int] = (), pull: Pull | None = None
+    ) -> Summit | None: ...
 
 
 class _Lost(Exception):
     pass
 
 
-def profile_limits(surface: Surface, drop: float) -> tuple[float, float]:
+def profile_limits(surface: Climbable, drop: float) -> tuple[float, float]:
     """The extreme values at which the log-likelihood is `drop` below its maximum; NaN if lost."""
     value = surface.value(surface.point)
     if not np.isfinite(value):
@@ -33,7 +53,7 @@ def profile_limits(surface: Surface, drop: float) -> tuple[float, float]:
     return _limit(surface, drop, -step), _limit(surface, drop, step)
 
 
-def _limit(surface: Surface, drop: float, step: float) -> float:
+def _limit(surface: Climbable, drop: float, step: float) -> float:
     value = surface.value(surface.point)
     start = Summit(surface.point, 0.0, value, np.nan, False)
     for _ in range(5):
@@ -53,7 +73,7 @@ def _limit(surface: Surface, drop: float, step: float) -> float:
     return np.nan
 
 
-def _walk(surface: Surface, drop: float, near: Summit, step: float) -> Summit | None:
+def _walk(surface: Climbable, drop: float, near: Summit, step: float) -> Summit | None:
     """Follow one ridge outwards to its limit, or to None if it has none."""
     from scipy.optimize import brentq
 

@@ -24,6 +24,31 @@ class Pull(NamedTuple):
     slope: float = 0.0
     stiffness: float = 0.0
 
+    def on(self, objective: Objective, estimand: VectorFunction, units: float) -> Objective:
+        """The mean log-likelihood of so many units, with this pull added."""
+
+        def gap(x: Array) -> float:
+            return float(estimand.values(x)[0]) - self.centre
+
+        def force(x: Array) -> float:
+            return (self.slope - self.stiffness * gap(x)) / units
+
+        def value(x: Array) -> float:
+            return objective.value(x) + gap(x) * (self.slope - self.stiffness * gap(x) / 2) / units
+
+        def information(x: Array) -> Array:
+            slopes = dense(estimand.jacobian(x))
+            spring = self.stiffness / units * slopes.T @ slopes
+            return np.asarray(
+                objective.information(x) + spring - estimand.curvature(x, np.array([force(x)]))
+            )
+
+        return Objective(
+            value,
+            lambda x: objective.gradient(x) + force(x) * dense(estimand.jacobian(x))[0],
+            information,
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Summit:
@@ -94,30 +119,12 @@ class Surface:
             return float(self.estimand.values(point)[0])
 
     def _objective(self, pull: Pull | None) -> Objective:
-        def value(x: Array) -> float:
-            total = sum(self._each("loglik", x))
-            if pull is not None:
-                gap = self.value(x) - pull.centre
-                total += gap * (pull.slope - pull.stiffness * gap / 2)
-            return float(total / self.units)
-
-        def force(x: Array, pull: Pull) -> tuple[float, Array]:
-            size = pull.slope - pull.stiffness * (self.value(x) - pull.centre)
-            return size, dense(self.estimand.jacobian(x))[0]
-
-        def gradient(x: Array) -> Array:
-            total = np.concatenate(self._each("score", x))
-            return (total if pull is None else total + np.multiply(*force(x, pull))) / self.units
-
-        def information(x: Array) -> Array:
-            total = -diagonal(self._each("hessian", x))
-            if pull is not None:
-                size, slopes = force(x, pull)
-                total += pull.stiffness * np.outer(slopes, slopes)
-                total -= self.estimand.curvature(x, np.array([size]))
-            return total / self.units
-
-        return Objective(value, gradient, information)
+        plain = Objective(
+            lambda x: sum(self._each("loglik", x)) / self.units,
+            lambda x: np.concatenate(self._each("score", x)) / self.units,
+            lambda x: -diagonal(self._each("hessian", x)) / self.units,
+        )
+        return plain if pull is None else pull.on(plain, self.estimand, self.units)
 
     def _chart(self, near: Array, held: Sequence[int], in_logs: bool) -> tuple[Chart, Array]:
         """A unit step in any coordinate changes some probability by about one, and none by more."""
@@ -145,7 +152,7 @@ class Surface:
                     return None
                 objective = chart.objective(self._objective(pull))
                 constraints = chart.constraints(self.constraints, local)
-                local = _ascend(objective, constraints, local)
+                local = ascend(objective, constraints, local)
                 near = chart.point(local)
                 if not np.all(self.constraints.values(near) >= -1e-12):
                     return None
@@ -161,7 +168,7 @@ class Surface:
         return Summit(near, loss, self.value(near), error, bool(geometry.active.any()))
 
 
-def _ascend(objective: Objective, constraints: VectorFunction, near: Array) -> Array:
+def ascend(objective: Objective, constraints: VectorFunction, near: Array) -> Array:
     if not len(near):
         return near
     found = refine(objective, constraints, near)

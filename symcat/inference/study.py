@@ -4,6 +4,7 @@ import numbers
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,7 @@ from tqdm import tqdm
 from symcat.errors import DroppedReplicateWarning, ModelError, SymcatError, SymcatWarning, warn
 from symcat.inference.simulation import Sampler
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
-from symcat.model import Model
 from symcat.results.estimate import Estimate, normal_quantile
-from symcat.results.fit import Fit
 from symcat.tables.table import Table
 
 Estimator = Callable[[Table], Estimate]
@@ -92,7 +91,7 @@ class Study(Tabular):
 
 
 def monte_carlo(
-    source: Fit | Model,
+    source: Any,
     estimators: Estimator | Mapping[str, Estimator],
     truth: float | Mapping[str, float],
     replicates: int = 1000,
@@ -108,7 +107,8 @@ def monte_carlo(
     `source`, `n` and `params` are as in `simulate`. An estimator takes a table and returns what
     `fit.estimate` does. It fails on a replicate if it raises a symcat error or has no standard
     error; any other exception stops the study. `n_jobs` goes to joblib. Every replicate has its own
-    seed, so the results do not depend on the number of workers.
+    seed, so the results do not depend on the number of workers. A model or fit of records will do
+    as a source too, and the estimators then receive records.
     """
     from joblib import Parallel, delayed
 
@@ -119,7 +119,7 @@ def monte_carlo(
     if not isinstance(replicates, numbers.Integral) or replicates < 2:
         raise ModelError(f"A study needs at least 2 replicates; got {replicates!r}.")
     normal_quantile(level)
-    sampler, seeds = Sampler.of(source, n, params), np.random.SeedSequence(seed).spawn(replicates)
+    sampler, seeds = _sampler(source, n, params), np.random.SeedSequence(seed).spawn(replicates)
     jobs = (
         delayed(_run)(sampler, named, seeds[i : i + _CHUNK], level)
         for i in range(0, replicates, _CHUNK)
@@ -141,14 +141,25 @@ def monte_carlo(
     return study
 
 
+def _sampler(source: Any, n: Any, params: Any) -> Callable[[Any], Any]:
+    model = getattr(source, "model", source)
+    if not hasattr(model, "records"):
+        return Sampler.of(source, n, params).draw
+    if n is not None:
+        raise ModelError("Simulated records keep their units. Build the model on planned_study.")
+    return partial(model.simulate, getattr(source, "params", None) if params is None else params)
+
+
 def _run(
-    sampler: Sampler, estimators: Mapping[str, Estimator], seeds: Sequence[Any], level: float
+    sampler: Callable[[Any], Any],
+    estimators: Mapping[str, Estimator],
+    seeds: Sequence[Any],
+    level: float,
 ) -> list[list[Outcome]]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SymcatWarning)  # what matters in them shows as a failure
         return [
-            [_apply(f, table, level) for f in estimators.values()]
-            for table in map(sampler.draw, seeds)
+            [_apply(f, table, level) for f in estimators.values()] for table in map(sampler, seeds)
         ]
 
 

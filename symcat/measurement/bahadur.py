@@ -43,10 +43,11 @@ class Bahadur(Repeated):
         size, kind = len(tally.variables), self._options["correlation"]
         design = regression(self._formula, tally, range(size), self._times)
         labels, rhos = dict(zip(design.symbols("beta"), design.labels, strict=True)), {}
+        names = [variable.name for variable in tally.variables]
         for order in range(2, (self._options["order"] or size) + 1):
             for chosen in combinations(range(size), order):
                 rho, labels[rho] = association(
-                    "rho", "correlation", chosen, kind == "unstructured", tally
+                    "rho", "correlation", chosen, kind == "unstructured", names
                 )
                 rhos[chosen] = (
                     rho ** (chosen[1] - chosen[0]) if kind == "ar1" and order == 2 else rho

@@ -16,6 +16,7 @@ from symcat.tables.dropout import sequences
 from symcat.tables.tally import Tally
 
 _MOST_OCCASIONS = 5
+Ratios = dict[tuple[int, ...], sp.Expr]
 
 
 class joint_moment(sp.Function):
@@ -98,26 +99,37 @@ class Dale(Repeated):
             )
         design = regression(self._formula, tally, range(size), self._times)
         labels = dict(zip(design.symbols("beta"), design.labels, strict=True))
-        subsets = _subsets(tuple(range(size)))
-        ratios = dict.fromkeys(sorted(subsets, key=lambda own: (len(own), own)), sp.S.Zero)
-        for chosen in ratios:
-            if 2 <= len(chosen) <= (self._options["order"] or size):
-                symbol, labels[symbol] = parameter_of(
-                    "lambda", "log odds ratio", chosen, is_own, tally
-                )
-                ratios[chosen] = symbol
-        cells = []
-        for logits in design.predictors("beta")[:, 0]:
-            found: dict[tuple[int, ...], sp.Expr] = {(): sp.S.One}
-            found |= {(t,): chance(logit, 1) for t, logit in enumerate(logits)}
-            for chosen, ratio in ratios.items():
-                if len(chosen) == 2:
-                    found[chosen] = plackett(found[chosen[:1]], found[chosen[1:]], sp.exp(ratio))
-                elif len(chosen) > 2:
-                    found[chosen] = joint_moment(ratio, *(found[x] for x in _subsets(chosen)[1:-1]))
-            for row in moments.cells_from_moments(2**size).tolist():
-                cells.append(sp.Add(*(c * found[x] for c, x in zip(row, subsets, strict=True))))
-        return cells, labels
+        ratios, names = log_odds_ratios(
+            [variable.name for variable in tally.variables], is_own, self._options["order"]
+        )
+        logits = design.predictors("beta")[:, 0]
+        return [cell for own in logits for cell in dale_cells(own, ratios)], labels | names
+
+
+def log_odds_ratios(names: Sequence[str], is_own: bool, order: int | None) -> tuple[Ratios, Labels]:
+    """The parameter of each set of two or more occasions, or zero; smaller sets come first."""
+    subsets = sorted(_subsets(tuple(range(len(names)))), key=lambda own: (len(own), own))
+    ratios, labels = {chosen: sp.S.Zero for chosen in subsets if len(chosen) > 1}, {}
+    for chosen in ratios:
+        if len(chosen) <= (order or len(names)):
+            symbol, labels[symbol] = parameter_of("lambda", "log odds ratio", chosen, is_own, names)
+            ratios[chosen] = symbol
+    return ratios, labels
+
+
+def dale_cells(logits: Sequence[sp.Expr], ratios: Ratios) -> list[sp.Expr]:
+    """The chance of each sequence of zeros and ones, in binary order."""
+    found: Ratios = {(): sp.S.One} | {(t,): chance(logit, 1) for t, logit in enumerate(logits)}
+    for chosen, ratio in ratios.items():
+        if len(chosen) == 2:
+            found[chosen] = plackett(found[chosen[:1]], found[chosen[1:]], sp.exp(ratio))
+        else:
+            found[chosen] = joint_moment(ratio, *(found[x] for x in _subsets(chosen)[1:-1]))
+    subsets = _subsets(tuple(range(len(logits))))
+    return [
+        sp.Add(*(c * found[x] for c, x in zip(row, subsets, strict=True)))
+        for row in moments.cells_from_moments(len(subsets)).tolist()
+    ]
 
 
 def _subsets(occasions: tuple[int, ...]) -> list[tuple[int, ...]]:

@@ -21,6 +21,7 @@ class DesignColumn(NamedTuple):
     name: str  # the parameter's symbol, made of letters and level numbers only
     label: str  # the term in the user's words
     values: NDArray[Any]
+    factors: tuple[str, ...]  # the names in its term
 
 
 class Span:
@@ -35,6 +36,7 @@ class Span:
         """Take in a column, and say whether it made the space larger."""
         basis = np.reshape(self._basis, (-1, len(column)))
         rest = column - (basis @ column) @ basis
+        rest -= (basis @ rest) @ basis  # once more, for what rounding left
         is_new = bool(np.linalg.norm(rest) > 1e-9 * np.linalg.norm(column))
         if is_new:
             self._basis.append(rest / np.linalg.norm(rest))
@@ -117,7 +119,8 @@ def independent_columns(
         for levels in sorted(itertools.product(*choices), key=lambda levels: levels.count(0)):
             parts, labels = zip(*map(factor, (axis for axis, _ in factors), levels), strict=True)
             if span.add(values := np.prod(parts, axis=0, dtype=float)):
-                kept.append(DesignColumn(_name(factors, levels), ":".join(labels), values))
+                own = tuple(name for name, _ in term)
+                kept.append(DesignColumn(_name(factors, levels), ":".join(labels), values, own))
     return kept
 
 

@@ -71,7 +71,7 @@ def regression(
     names = tuple(tally.variables[t].name for t in occasions)
     columns = [(variable, codes[stratum]) for variable, codes in stratum_variables(tally)]
     columns.append((Variable("occasion", names), number))
-    terms = _terms(formula)
+    terms = regression_terms(formula)
     if (
         clash := {name for term in terms for name, _ in term}
         & {"occasion", *numeric}
@@ -88,7 +88,7 @@ def regression(
     return Regression(("Intercept", *(column.label for column in found)), values)
 
 
-def _terms(formula: str) -> formulas.Terms:
+def regression_terms(formula: str) -> formulas.Terms:
     """Refuses what the parser would accept and then quietly leave out."""
     terms, bare = formulas.parse(formula), re.sub(r"`.*?`", "x", formula).replace(" ", "")
     if re.search(r"(^|[+~])0($|\+)|-1", bare):

@@ -66,11 +66,10 @@ def check_order(order: Any) -> None:
 
 
 def association(
-    stem: str, what: str, occasions: Sequence[int], is_own: bool, tally: Tally
+    stem: str, what: str, occasions: Sequence[int], is_own: bool, names: Sequence[str]
 ) -> tuple[sp.Symbol, str]:
     """The parameter of some occasions: their own, or one that all sets of their size share."""
     if not is_own:
         return sp.Symbol(f"{stem}^({len(occasions)})"), f"{what} of order {len(occasions)}"
-    marks = ("," if len(tally.variables) > 9 else "").join(str(t + 1) for t in occasions)
-    names = ", ".join(tally.variables[t].name for t in occasions)
-    return sp.Symbol(f"{stem}_{marks}"), f"{what} of {names}"
+    marks = ("," if len(names) > 9 else "").join(str(t + 1) for t in occasions)
+    return sp.Symbol(f"{stem}_{marks}"), f"{what} of {', '.join(names[t] for t in occasions)}"

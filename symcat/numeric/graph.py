@@ -6,6 +6,7 @@ Nodes are numbered so that each *layer* is a run of nodes which apply one operat
 and so costs a few array operations however many nodes it has.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -41,7 +42,7 @@ class Graph:
     def __init__(self, leaves: Affine, layers: Sequence[Layer], outputs: Array) -> None:
         self._leaves, self._layers, self._outputs = leaves, layers, outputs
         self._size = layers[-1].nodes.stop if layers else len(leaves.offset)
-        self._last: tuple[bytes, Array, Array] | None = None
+        self._last: tuple[bytes, Sweep] | None = None
 
     def _node_values(self, point: Array) -> Array:
         values = np.empty((self._size, *point.shape[1:]), np.result_type(point, float))
@@ -54,48 +55,96 @@ class Graph:
                 values[layer.nodes] = operation.value(*given)
         return values
 
-    def _forward(self, point: Array) -> tuple[Array, Array]:
-        """The value and gradient of every node. A Newton step asks several times at one point."""
-        point, last = np.asarray(point, dtype=float), self._last
-        if last is not None and last[0] == point.tobytes():
-            return last[1:]
-        values, slopes = self._node_values(point), np.zeros((self._size, len(point)))
-        slopes[: len(self._leaves.offset)] = dense(self._leaves.matrix)
+    def sweep(self, point: Array, slopes: Array | None = None) -> "Sweep":
+        """The value and gradient of every node.
+
+        For a batch of points (input, member), `slopes` (input, member, parameter) are the inputs'
+        own derivatives by some further parameters.
+        """
+        leaves = dense(self._leaves.matrix)
+        leaves = leaves if slopes is None else _mapped(leaves, slopes)
+        values, rates = self._node_values(point), np.zeros((self._size, *leaves.shape[1:]))
+        rates[: len(leaves)] = leaves
         for layer in self._layers:
             if isinstance(layer.operation, Affine):
-                slopes[layer.nodes] = layer.operation.matrix @ slopes[layer.inputs]
+                rates[layer.nodes] = _mapped(layer.operation.matrix, rates[layer.inputs])
                 continue
             partials = layer.operation.first(*values[layer.inputs])
             for partial, inputs in zip(partials, layer.inputs, strict=True):
-                slopes[layer.nodes] += _scaled(partial, slopes[inputs])
-        self._last = point.tobytes(), values, slopes
-        return values, slopes
+                rates[layer.nodes] += _scaled(partial, rates[inputs])
+        return Sweep(self._layers, self._outputs, values, rates)
+
+    def _at(self, point: Array) -> "Sweep":
+        """A Newton step asks several times at one point."""
+        point, last = np.asarray(point, dtype=float), self._last
+        if last is None or last[0] != point.tobytes():
+            last = self._last = point.tobytes(), self.sweep(point)
+        return last[1]
 
     def values(self, point: Array) -> Array:
         return np.asarray(self._node_values(point)[self._outputs])
 
     def jacobian(self, point: Array) -> Array:
-        return np.asarray(self._forward(point)[1][self._outputs])
+        return self._at(point).jacobian
 
     def curvature(self, point: Array, weights: Array) -> Array:
-        values, slopes = self._forward(point)
-        pulls = np.bincount(self._outputs, weights, self._size)
-        total = np.zeros((len(point), len(point)))
-        for layer in reversed(self._layers):
+        return np.asarray(self._at(point).curvature(weights)[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """A graph at a point, or at each member of a batch."""
+
+    layers: Sequence[Layer]
+    outputs: Array
+    node_values: Array
+    node_slopes: Array
+
+    @property
+    def values(self) -> Array:
+        return np.asarray(self.node_values[self.outputs])
+
+    @property
+    def jacobian(self) -> Array:
+        return np.asarray(self.node_slopes[self.outputs])
+
+    def curvature(self, weights: Array, runs: int = 1) -> Array:
+        """The Hessian of the weighted outputs, summed within each of some equal runs of members."""
+        values, slopes, size = self.node_values, self.node_slopes, self.node_slopes.shape[-1]
+        pulls, total = np.zeros(values.shape), np.zeros((runs, size, size))
+        _add_at(pulls, self.outputs, weights)
+        for layer in reversed(self.layers if size else ()):
             pull, operation, inputs = pulls[layer.nodes], layer.operation, layer.inputs
             if isinstance(operation, Affine):
-                pulls[inputs] += pull @ operation.matrix
+                pulls[inputs] += operation.matrix.T @ pull
                 continue
             for partial, nodes in zip(operation.first(*values[inputs]), inputs, strict=True):
-                pulls += np.bincount(nodes, partial * pull, self._size)
+                _add_at(pulls, nodes, partial * pull)
             bends = operation.second(*values[inputs])
             for bend, (a, b) in zip(bends, operation.pairs, strict=True):
-                term = slopes[inputs[a]].T @ _scaled(bend * pull, slopes[inputs[b]])
-                total += term if a == b else term + term.T
+                left, right = (
+                    rows.reshape(len(pull), runs, -1, size).swapaxes(0, 1).reshape(runs, -1, size)
+                    for rows in (slopes[inputs[a]], _scaled(bend * pull, slopes[inputs[b]]))
+                )
+                term = left.swapaxes(1, 2) @ right
+                total += term if a == b else term + term.swapaxes(1, 2)
         return total
+
+
+def _mapped(matrix: Any, rows: Array) -> Array:
+    flat = rows.reshape(len(rows), math.prod(rows.shape[1:]))
+    return np.asarray(matrix @ flat).reshape(matrix.shape[0], *rows.shape[1:])
+
+
+def _add_at(totals: Array, nodes: Array, amounts: Array) -> None:
+    if totals.ndim == 1:
+        totals += np.bincount(nodes, amounts, len(totals))
+    else:
+        for node, amount in zip(nodes, amounts, strict=True):
+            totals[node] += amount
 
 
 def _scaled(factors: Any, rows: Array) -> Array:
     """Each row times its factor, where a zero stays zero even if the factor is infinite."""
-    product = np.reshape(factors, (-1, 1)) * rows
+    product = np.asarray(factors)[..., None] * rows
     return product if np.isfinite(factors).all() else np.where(rows == 0, 0, product)

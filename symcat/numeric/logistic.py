@@ -46,7 +46,8 @@ class Solved(NamedTuple):
         return np.asarray(bread @ self.scores.swapaxes(1, 2) * np.sqrt(counts)[:, None])
 
 
-def _orthonormalising(rows: Array) -> Array:
+def orthonormalising(rows: Array) -> Array:
+    """B such that the columns of rows @ B are orthogonal, with a mean square of one."""
     sizes = np.sqrt(np.mean(rows**2, axis=0))
     sizes[sizes == 0] = 1
     padded = np.vstack([rows / sizes / np.sqrt(len(rows)), np.zeros((len(sizes),) * 2)])
@@ -72,7 +73,7 @@ def solve(
     the covariance is then that of all the occasions, seen or not (Robins, Rotnitzky and Zhao 1995).
     """
     (batch, _), (_, size, terms) = counts.shape, design.shape
-    basis = _orthonormalising(design[seen] if seen.any() else design[0])
+    basis = orthonormalising(design[seen] if seen.any() else design[0])
     design = design @ basis
     weights = np.ones((len(seen), 1)) if weights is None else weights
     included = seen if weights.shape[1] == 1 else np.ones_like(seen)

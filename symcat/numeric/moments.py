@@ -65,12 +65,17 @@ def joint_moment(n_arguments: int) -> Operation:
     signs = cells_from_moments(n_arguments + 1)[:, -1]
 
     def second(*arguments: Any) -> Any:
-        _, rates, cells = _first(np.array(arguments))
+        _, rates, cells = _first(np.reshape(arguments, (n_arguments, -1)))
         bends = np.einsum("inc,jnc,nc->ijn", rates, rates, signs / cells**2)
-        return (bends / (1 / cells).sum(axis=1))[tuple(np.transpose(pairs))]
+        bends = (bends / (1 / cells).sum(axis=1))[tuple(np.transpose(pairs))]
+        return bends.reshape(len(pairs), *np.shape(arguments[0]))
+
+    def first(*arguments: Any) -> Any:
+        slopes = _first(np.reshape(arguments, (n_arguments, -1)))[0]
+        return list(slopes.reshape(np.shape(arguments)))
 
     def value(*arguments: Any) -> Any:
         with np.errstate(all="ignore"):
             return _cells(np.array(arguments))[0]
 
-    return Operation(value, lambda *arguments: list(_first(np.array(arguments))[0]), second, pairs)
+    return Operation(value, first, second, pairs)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from symcat.errors import ModelError
+from symcat.errors import BoundaryWarning, ModelError, warn
 from symcat.fitting.assembly import Assembly
 from symcat.fitting.maximum import best_possible, find_maximum
 from symcat.markup import Block, Paragraph, Tabular
@@ -14,6 +14,8 @@ from symcat.tables.layout import ObservedClass
 
 if TYPE_CHECKING:
     from symcat.results.fit import Fit
+
+ON_BOUNDARY = "A fit is on the boundary, so the chi-square p-value is only a rough guide."
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,6 +31,11 @@ class LikelihoodRatioTest(Tabular):
     df: int
     p_value: float
     note: str = ""
+
+    def _warned(self) -> "LikelihoodRatioTest":
+        if self.note:
+            warn(f"{self.note} Look at fit.boundary for each.", BoundaryWarning)
+        return self
 
     def _blocks(self) -> list[Block]:
         result = f"{chi_square_text(self.statistic, self.df)}."
@@ -55,7 +62,7 @@ def likelihood_ratio_test(first: "Fit", second: "Fit") -> LikelihoodRatioTest:
         )
     note = ""
     if small.boundary or large.boundary:
-        note = "A fit is on the boundary, so the chi-square p-value is only a rough guide."
+        note = ON_BOUNDARY
     names = [inner.title, outer.title]
     if inner.measurement == outer.measurement:
         names = [repr(inner.mechanism), repr(outer.mechanism)]

@@ -1,12 +1,15 @@
 """`CrossCheck`: independent roads to one maximum, side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from symcat.errors import ConvergenceWarning, warn
 from symcat.fitting.checking import derivative_errors
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
+from symcat.results.estimates import Estimates
 from symcat.results.fit import METHOD_NAMES, Fit
 from symcat.tables.display import unused_name
 
@@ -14,47 +17,27 @@ TOLERANCE = 1e-6
 _MOST_ROWS = 40
 
 
-class CrossCheck(Tabular):
-    """The closed form (where it applies), Newton and EM. Made by `Model.cross_check`.
+class Roads(Tabular):
+    """Fits of one model by several methods, and how they differ."""
 
-    They agree when each has converged, every identified parameter and cell probability is the same
-    to 1e-6 and so is the log-likelihood (or to rounding, for a huge table), and the compiled score
-    and Hessian match derivatives obtained from EM.
-    """
+    def __init__(
+        self,
+        fits: Mapping[str, Estimates],
+        problems: Sequence[str],
+        loose: Sequence[str],
+        skipped: str = "",
+    ) -> None:
+        self._fits, self._problems = dict(fits), tuple(problems)
+        self._undetermined, self._skipped = loose, skipped
 
-    def __init__(self, fits: Mapping[str, Fit], skipped: str) -> None:
-        self._fits, self._skipped = dict(fits), skipped
-        newton, problems = fits["newton"], []
-        self._loose = {name for fit in fits.values() for name in fit.unidentified}
-        loose = (fit._by_cell([c.unidentified for c in fit._cells], "") for fit in fits.values())
-        determined = np.sum(list(loose), axis=0) == 0
-        rounding = max(TOLERANCE, sum(maximum.rounding for maximum in newton._maxima) / 100)
-        for method, fit in fits.items():
-            name = METHOD_NAMES[method]
-            scale = np.maximum(1, newton.params.abs())
-            gaps = ((fit.params - newton.params) / scale).drop(self._undetermined)
-            gap = np.abs([0, *gaps, *(fit.probabilities - newton.probabilities)[determined]]).max()
-            if not fit.converged:
-                problems.append(f"{name} did not reach a maximum")
-            elif not gap <= TOLERANCE:
-                problems.append(f"the estimates of {name} and Newton differ by {gap:.1e}")
-            elif not abs(fit.loglik - newton.loglik) <= rounding:
-                problems.append(f"the log-likelihoods of {name} and Newton differ")
-        errors = np.max([derivative_errors(part) for part in newton._assembly.parts], axis=0)
-        problems += [
-            f"the compiled {name} differs from EM's by {error:.1e}"
-            for name, error in zip(("score", "Hessian"), errors, strict=True)
-            if error > TOLERANCE
-        ]
-        self._problems = tuple(problems)
-
-    @property
-    def _undetermined(self) -> list[str]:
-        """The parameters that are unidentified, or on their way to infinity."""
-        newton = self._fits["newton"]
-        escaping = any(spread.flat.size for spread in newton._spreads)
-        far = {name for name, value in newton.params.items() if escaping and abs(value) > 1}
-        return sorted(self._loose | (far & set(newton.boundary)))
+    def _warned(self) -> Self:
+        if not self.agree:
+            warn(
+                f"The roads disagree: {'; '.join(self.problems)}. Inspect the check's table "
+                "before you trust either.",
+                ConvergenceWarning,
+            )
+        return self
 
     @property
     def agree(self) -> bool:
@@ -93,3 +76,41 @@ class CrossCheck(Tabular):
             Grid(["", *(METHOD_NAMES[method] for method in self._fits)], rows),
             Paragraph(" ".join(filter(None, notes))),
         ]
+
+
+class CrossCheck(Roads):
+    """The closed form (where it applies), Newton and EM. Made by `Model.cross_check`.
+
+    They agree when each has converged, every identified parameter and cell probability is the same
+    to 1e-6 and so is the log-likelihood (or to rounding, for a huge table), and the compiled score
+    and Hessian match derivatives obtained from EM.
+    """
+
+    def __init__(self, fits: Mapping[str, Fit], skipped: str) -> None:
+        newton, problems = fits["newton"], []
+        # Parameters that are unidentified, or on their way to infinity, need not agree.
+        escaping = any(spread.flat.size for spread in newton._spreads)
+        far = {name for name, value in newton.params.items() if escaping and abs(value) > 1}
+        unidentified = {name for fit in fits.values() for name in fit.unidentified}
+        undetermined = sorted(unidentified | (far & set(newton.boundary)))
+        loose = (fit._by_cell([c.unidentified for c in fit._cells], "") for fit in fits.values())
+        determined = np.sum(list(loose), axis=0) == 0
+        rounding = max(TOLERANCE, sum(maximum.rounding for maximum in newton._maxima) / 100)
+        for method, fit in fits.items():
+            name = METHOD_NAMES[method]
+            scale = np.maximum(1, newton.params.abs())
+            gaps = ((fit.params - newton.params) / scale).drop(undetermined)
+            gap = np.abs([0, *gaps, *(fit.probabilities - newton.probabilities)[determined]]).max()
+            if not fit.converged:
+                problems.append(f"{name} did not reach a maximum")
+            elif not gap <= TOLERANCE:
+                problems.append(f"the estimates of {name} and Newton differ by {gap:.1e}")
+            elif not abs(fit.loglik - newton.loglik) <= rounding:
+                problems.append(f"the log-likelihoods of {name} and Newton differ")
+        errors = np.max([derivative_errors(part) for part in newton._assembly.parts], axis=0)
+        problems += [
+            f"the compiled {name} differs from EM's by {error:.1e}"
+            for name, error in zip(("score", "Hessian"), errors, strict=True)
+            if error > TOLERANCE
+        ]
+        super().__init__(fits, problems, undetermined, skipped)

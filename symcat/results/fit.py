@@ -6,43 +6,47 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import scipy.linalg
 
 from symcat.errors import (
-    BoundaryWarning,
-    ConvergenceWarning,
-    IdentifiabilityWarning,
     ModelError,
-    SymcatWarning,
-    listing,
-    warn,
 )
+from symcat.fitting.assembly import Assembly
 from symcat.fitting.cells import on_cells
 from symcat.fitting.maximum import Maximum
-from symcat.fitting.profile import profile_limits
 from symcat.fitting.surface import Surface
 from symcat.fitting.uncertainty import Assessment, Spread, assess_symbols, boundary_names
-from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
+from symcat.markup import Block, Grid, Heading, Paragraph, number
 from symcat.numeric.functions import Array
-from symcat.results import history, wald
+from symcat.results import history
 from symcat.results.bootstrap import Bootstrap, bootstrap
 from symcat.results.comparison import LikelihoodRatioTest, likelihood_ratio_test
-from symcat.results.estimate import Estimate, normal_quantile
+from symcat.results.estimates import Estimates
 from symcat.results.marginals import marginal
 
 if TYPE_CHECKING:
     from symcat.model import Model
 
-METHOD_NAMES = {"closed_form": "closed form", "newton": "Newton", "scoring": "scoring", "em": "EM"}
+METHOD_NAMES = {
+    "closed_form": "closed form",
+    "newton": "Newton",
+    "scoring": "scoring",
+    "em": "EM",
+    "stochastic_em": "stochastic EM",
+}
 _MOST_ROWS = 100
 
 
-class Fit(Tabular):
+class Fit(Estimates):
     """Maximum-likelihood estimates with their uncertainty. Made by `Model.fit`; never changes.
 
     A quantity that is held on the boundary or is not identified has the standard error NaN. The
     others keep theirs, by default from the observed information with the boundary fixed.
     """
+
+    _assembly: Assembly
+    _boundary_advice = "fit.bootstrap()"
+    _identification_advice = "See model.identifiability(), look for empty cells"
+    _estimate_advice = " See model.identifiability()."
 
     def __init__(
         self,
@@ -134,32 +138,9 @@ class Fit(Tabular):
         return sum(self._assembly.ignorable_logliks(self._point))
 
     @property
-    def aic(self) -> float:
-        """-2 loglik + 2 k, where k counts the identified parameters, mechanism included."""
-        return -2 * self.loglik + 2 * self._assembly.rank
-
-    @property
-    def bic(self) -> float:
-        """-2 loglik + k log(n), where n is the number of units."""
-        return -2 * self.loglik + self._assembly.rank * float(np.log(self._model.table.n))
-
-    @property
-    def params(self) -> pd.Series:
-        """The free parameters, by name."""
-        return pd.Series(self._point.copy(), self._names, name="estimate")
-
-    @property
     def std_errors(self) -> pd.Series:
         """The standard error of each free parameter."""
         return self._by_symbol("errors")[self._names].rename("std_error")
-
-    @property
-    def cov(self) -> pd.DataFrame:
-        """The covariance matrix of the free parameters."""
-        matrix = scipy.linalg.block_diag(*(s.curved @ s.curved.T for s in self._spreads))
-        without = self.std_errors.isna().to_numpy()
-        matrix[without], matrix[:, without] = np.nan, np.nan
-        return pd.DataFrame(matrix, self._names, self._names)
 
     @property
     def probabilities(self) -> pd.Series:
@@ -172,91 +153,20 @@ class Fit(Tabular):
         """The standard error of each cell probability."""
         return self._by_cell([cells.errors for cells in self._cells], "std_error")
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Wald intervals for the free parameters. They mislead near the boundary."""
-        reach = normal_quantile(level) * self.std_errors
-        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
-
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """One row per free parameter: estimate, standard error, interval and flag."""
-        flags = pd.Series([self._flag(name) for name in self._names], self._names, str, "flag")
-        table = pd.concat([self.params, self.std_errors, self.conf_int(level), flags], axis=1)
-        terms = [self._assembly.labels.get(symbol, "") for symbol in self._assembly.parameters]
-        return table.assign(term=terms) if any(terms) else table
-
-    @cached_property
-    def _flagged(self) -> dict[str, set[str]]:
-        return {"boundary": set(self.boundary), "unidentified": set(self.unidentified)}
-
-    def _flag(self, name: str) -> str:
-        return ", ".join(flag for flag, names in self._flagged.items() if name in names)
-
     @cached_property
     def _joint_spread(self) -> Spread:
         return Spread.joined(self._spreads)
 
-    def estimate(self, expression: Any) -> Estimate:
-        """Any SymPy function of the parameters, or one's name, with its delta-method error.
+    @property
+    def _rank(self) -> int:
+        return self._assembly.rank
 
-        Symbols are matched by name. A dict of levels stands for that event's probability.
-        """
-        estimate, category = self._estimate(expression)
-        if category is not None:
-            warn(f"{expression}: {estimate.note}", category)
-        return estimate
+    @property
+    def _n(self) -> float:
+        return float(self._model.table.n)
 
-    def _estimate(self, expression: Any) -> tuple[Estimate, type[SymcatWarning] | None]:
-        found = self._joint_spread.assess(self._assembly.function(expression))
-        value, error = float(found.values[0]), float(found.errors[0])
-        used = {symbol.name for symbol in self._assembly.expression(expression).free_symbols}
-        if not self.converged:
-            return Estimate(value, np.nan, "The fit did not converge."), ConvergenceWarning
-        if found.unidentified[0] and not (len(used) == 1 and used <= self._only_on_boundary):
-            note = "It is not identified: other values fit as well. See model.identifiability()."
-            return Estimate(value, np.nan, note), IdentifiabilityWarning
-        if not np.isfinite(value + error):
-            note = "It is on the boundary, where it has no standard error."
-            return Estimate(value, np.nan, note), BoundaryWarning
-        if not self._frees_boundary and (held := sorted(used & set(self.boundary))):
-            note = f"The error treats {listing(held)}, on the boundary, as known."
-            return Estimate(value, error, note), BoundaryWarning
-        return Estimate(value, error), None
-
-    def profile_interval(self, expression: Any, level: float = 0.95) -> tuple[float, float]:
-        """The values of a quantity that a likelihood-ratio test would not reject.
-
-        Unlike a Wald interval it stays inside the parameter space, is the same on every scale,
-        and exists on the boundary and for a quantity that is not identified.
-        """
-        surface = Surface(self._assembly, confirmed(self)._maxima, expression)
-        limits = profile_limits(surface, normal_quantile(level) ** 2 / 2)
-        if np.isnan(limits).any():
-            warn(
-                f"{expression}: the search for a profile limit did not converge, so it is NaN. "
-                "Try the quantity on another scale, or fit.bootstrap().",
-                ConvergenceWarning,
-            )
-        return limits
-
-    def _delta(self, expressions: Sequence[Any]) -> tuple[Array, Array]:
-        """Values and covariance loadings of several functions, all of which must have errors."""
-        found = self._joint_spread.assess(self._assembly.functions(expressions))
-        for expression, value, error in zip(expressions, found.values, found.errors, strict=True):
-            if not np.isfinite(value + error):
-                raise ModelError(
-                    f"{expression} has no standard error. {self._estimate(expression)[0].note} For "
-                    "empty cells, fit a smoother first model or use inference.replace_zeros."
-                )
-        return found.values, found.loadings
-
-    def wald_test(self, restrictions: Any) -> wald.WaldTest:
-        """Test that some quantities are all zero.
-
-        Give names, SymPy expressions or equations, or a contrast matrix on `params`.
-        """
-        return wald.wald_test(
-            *self._delta(wald.restrictions(restrictions, self._assembly.parameters))
-        )
+    def _surface(self, expression: Any) -> Surface:
+        return Surface(self._assembly, self._maxima, expression)
 
     def marginal(
         self, *variables: str, given: Sequence[str] = (), level: float = 0.95
@@ -274,10 +184,6 @@ class Fit(Tabular):
         Unlike `e_step`, these do not have to add up to the observed counts.
         """
         return history.augmented_counts(self._assembly, self._maxima)
-
-    @property
-    def _only_on_boundary(self) -> set[str]:
-        return self._flagged["boundary"] - self._flagged["unidentified"]
 
     @property
     def trace(self) -> pd.DataFrame:
@@ -304,39 +210,11 @@ class Fit(Tabular):
 
         Either may be the smaller model. Models that are not nested are refused.
         """
-        test = likelihood_ratio_test(self, other)
-        if test.note:
-            warn(f"{test.note} Look at fit.boundary for each.", BoundaryWarning)
-        return test
+        return likelihood_ratio_test(self, other)._warned()
 
     def bootstrap(self, replicates: int = 1000, seed: int | None = None) -> Bootstrap:
         """Refit the model to tables drawn with replacement from the units of each stratum."""
         return bootstrap(self, replicates, seed)
-
-    def _problems(self) -> list[tuple[str, type[SymcatWarning]]]:
-        problems: list[tuple[str, type[SymcatWarning]]] = []
-        if not self.converged:
-            message = (
-                "The fit did not converge: these values do not meet the conditions for a maximum, "
-                "and have no standard errors. Try another method, or a larger max_iterations."
-            )
-            problems.append((message, ConvergenceWarning))
-        if self.boundary:
-            treated = "free" if self._frees_boundary else "known"
-            message = (
-                f"The maximum is on the boundary at {listing(self.boundary)}. No standard error is "
-                f"given there, and the other errors treat the boundary as {treated}; compare them "
-                "with fit.bootstrap()."
-            )
-            problems.append((message, BoundaryWarning))
-        if self.unidentified:
-            message = (
-                f"Not identified: {listing(self.unidentified)}. The values shown belong to a "
-                "maximum but are not estimates to report, and have no standard errors. See "
-                "model.identifiability(), look for empty cells, or restrict the model."
-            )
-            problems.append((message, IdentifiabilityWarning))
-        return problems
 
     def _blocks(self) -> list[Block]:
         road = " and ".join(METHOD_NAMES[method] for method in self.method.split("+"))
@@ -355,27 +233,12 @@ class Fit(Tabular):
             if symbol not in cells or not symbol.name.startswith("theta")
         ][:_MOST_ROWS]
         if others:
-            params, errors = self.params, self.std_errors
-            terms = {x.name: f"{x.name}  {text}" for x, text in self._assembly.labels.items()}
-            rows = [
-                [terms.get(n, n), number(params[n]), number(errors[n]), self._flag(n)]
-                for n in others
-            ]
-            blocks.append(
-                Grid(["parameter", "estimate", "std error", ""], rows).without_empty_end()
-            )
+            blocks.append(self._parameter_grid(others))
         if max(len(self._assembly.cell_index), len(others) + 1) > _MOST_ROWS:
             blocks.append(Paragraph("Long tables are cut; see probabilities and summary()."))
         if self._assembly.ignores_mechanism:
             blocks.append(Paragraph("The table is large, so the mechanism is not estimated."))
-        if len(gaps := self.other_maxima.iloc[:, 0]):
-            blocks.append(
-                Paragraph(
-                    f"Other starts found lesser or equal maxima ({len(gaps)}), the best "
-                    f"{number(gaps.min(), 3)} lower in log-likelihood; see other_maxima."
-                )
-            )
-        return blocks + [Paragraph(message) for message, _ in self._problems()]
+        return blocks + self._cautions()
 
     def _cell_grid(self) -> Grid:
         flags = [np.where(c.unidentified, 2, c.pinned) for c in self._cells]

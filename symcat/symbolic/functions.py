@@ -33,6 +33,12 @@ def _vector_function(
 
 
 @lru_cache(maxsize=256)
+def graph_of(expressions: tuple[sp.Expr, ...], inputs: tuple[sp.Symbol, ...]) -> Graph:
+    """A graph even of affine expressions, for a caller that sweeps a batch through it."""
+    return Curved(expressions, inputs)
+
+
+@lru_cache(maxsize=256)
 def _operation(template: sp.Expr, size: int) -> Operation:
     """An elementary function such as a * b or exp(a), differentiated by SymPy."""
     arguments = _ARGUMENTS[:size]

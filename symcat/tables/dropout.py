@@ -1,6 +1,7 @@
 """Tables whose variables are one binary outcome on successive occasions."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,14 +21,18 @@ def check_repeated(tally: Tally, method: str) -> None:
         )
     if tally.impossible or tally.irregular:
         raise DataError(f"{method} takes no structural zeros or sets of cells. Use LogLinear.")
-    names = [variable.name for variable in tally.variables]
+    check_order_of([variable.name for variable in tally.variables], "table.select")
+
+
+def check_order_of(names: Sequence[str], remedy: str) -> None:
+    """Names that differ only in a number, such as week10 and week2, are expected in its order."""
     numbers = [[*map(int, re.findall(r"[0-9]+", name))] for name in names]
     if len({re.sub(r"[0-9]+", "#", name) for name in names}) == 1 and (
         len(numbers[0]) == 1 and numbers != sorted(numbers)
     ):
         warn(
             f"The occasions are taken in the order {listing(names)}. If that is not the order in "
-            "time, put it right with table.select.",
+            f"time, put it right with {remedy}.",
             SymcatWarning,
         )
 

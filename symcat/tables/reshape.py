@@ -1,5 +1,6 @@
 """Tallies made from other tallies: fewer variables, other strata, the monotone part."""
 
+import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -100,9 +101,16 @@ def where(tally: Tally, wanted: Mapping[str, Hashable]) -> Tally:
     return select(kept, [variable.name for variable in tally.variables], rest)
 
 
-def monotone_part(tally: Tally) -> Tally:
-    """Forget every answer that follows a missing one."""
+def forgotten(tally: Tally, blocks: Sequence[Sequence[int]] | None = None) -> NDArray[np.bool_]:
+    """The answers that are missing or follow an incomplete block; by default, one variable each."""
     if tally.irregular or np.any(tally.codes > np.array(tally.grid.sizes)):
         raise DataError("A table with coarsened answers has no monotone part.")
-    forgotten = np.logical_or.accumulate(tally.missing, axis=1)
-    return replace(tally, codes=np.where(forgotten, tally.grid.sizes, tally.codes)).merged()
+    gone = tally.missing
+    for earlier, block in itertools.pairwise(blocks or [[axis] for axis in range(gone.shape[1])]):
+        gone[:, list(block)] |= gone[:, list(earlier)].any(axis=1, keepdims=True)
+    return gone
+
+
+def monotone_part(tally: Tally, blocks: Sequence[Sequence[int]] | None = None) -> Tally:
+    codes = np.where(forgotten(tally, blocks), tally.grid.sizes, tally.codes)
+    return replace(tally, codes=codes).merged()

@@ -141,6 +141,9 @@ class Coder:
                 return found[0]
         return None
 
+    def is_missing(self, value: Any) -> bool:
+        return value is None or not plain(value) or key(value) in self.markers
+
     def _parts(self, value: Any, position: int) -> tuple[Any, ...]:
         """The levels that a cell names: none if it is missing, several if it is coarsened."""
         if value is None:
@@ -151,7 +154,7 @@ class Coder:
             )
         if self._stated_level(value) is not None:
             return (value,)
-        if not plain(value) or key(value) in self.markers:
+        if self.is_missing(value):
             return ()
         parts = tuple(value.split("|")) if isinstance(value, str) else (value,)
         return parts if all(map(plain, parts)) else (value,)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,36 +33,73 @@ def long_columns(sheet: Sheet, options: Options) -> list[Column] | None:
     return [*subjects, *occasions, *(c for c in rest if c not in (*subjects, *occasions))]
 
 
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Each row's subject and occasion, as numbers, and the `first` row of each subject."""
+
+    sheet: Sheet
+    subject: Column
+    times: Variable
+    who: Any
+    when: Any
+    first: Any
+
+    @staticmethod
+    def of(sheet: Sheet, options: Options, columns: list[Column]) -> "Places":
+        if len(set(columns)) < 3:
+            raise sheet.error("long= must name three different columns.")
+        subject, occasion, _ = columns
+        times, when = Coder(sheet, occasion, options).code()
+        for column, absent in ((subject, subject.is_blank()), (occasion, when >= times.missing)):
+            if absent.any():
+                raise sheet.error(
+                    "This value is missing, so the row cannot be placed.", column, absent.argmax()
+                )
+        who = pd.factorize(
+            _merged(subject, lambda x: key(x) if isinstance(x, float) else plain(x))
+        )[0]
+        repeats = pd.Series(who * len(times.levels) + when.astype(np.intp)).duplicated().to_numpy()
+        if repeats.any():
+            row = int(repeats.argmax())
+            raise sheet.error(
+                f"{subject.name} {subject.at(row)} already has a row for {occasion.name} "
+                f"{occasion.at(row)}. If subjects are numbered afresh within sites or groups, give "
+                "each its own identifier; otherwise keep one row for each occasion.",
+                row=row,
+            )
+        return Places(sheet, subject, times, who, when, np.unique(who, return_index=True)[1])
+
+    def spread(self, values: Any, absent: Any) -> Any:
+        """The rows' values as (occasion, subject)."""
+        wide = np.full((len(self.times.levels), len(self.first)), absent)
+        wide[self.when, self.who] = values
+        return wide
+
+    def check_constant(self, columns: list[Column]) -> None:
+        for column in columns:
+            codes = _merged(column, key)
+            if (changes := codes != codes[self.first][self.who]).any():
+                row = int(changes.argmax())
+                raise self.sheet.error(
+                    f"This changes within {self.subject.name} {self.subject.at(row)}, but must be "
+                    "the same on all of a subject's rows.",
+                    column,
+                    row,
+                )
+
+
 def as_rows(sheet: Sheet, options: Options, columns: list[Column]) -> tuple[Sheet, Options]:
     """One variable for each occasion, all with the same levels. An absent row is missing."""
-    if len(set(columns)) < 3:
-        raise sheet.error("long= must name three different columns.")
     names = [column.name for column in columns]
     sheet = sheet.rows(~sheet.empty_rows())
     subject, occasion, value = map(sheet.column, names)
-    coder = Coder(sheet, value, options)
-    (times, when), (answers, what) = Coder(sheet, occasion, options).code(), coder.code()
-    for column, absent in ((subject, subject.is_blank()), (occasion, when >= times.missing)):
-        if absent.any():
-            raise sheet.error(
-                "This value is missing, so the row cannot be placed.", column, absent.argmax()
-            )
+    places, coder = (
+        Places.of(sheet, options, [subject, occasion, value]),
+        Coder(sheet, value, options),
+    )
+    times, first, (answers, what) = places.times, places.first, coder.code()
     check_size({f"{value.name}_{time}": len(answers.levels) for time in times.levels})
-    who = pd.factorize(_merged(subject, lambda x: key(x) if isinstance(x, float) else plain(x)))[0]
-    first = np.unique(who, return_index=True)[1]
-    if (
-        repeats := pd.Series(who * len(times.levels) + when.astype(np.intp)).duplicated().to_numpy()
-    ).any():
-        row = int(repeats.argmax())
-        raise sheet.error(
-            f"{subject.name} {subject.at(row)} already has a row for {occasion.name} "
-            f"{occasion.at(row)}. If subjects are numbered afresh within sites or groups, "
-            "give each "
-            "its own identifier; otherwise keep one row for each occasion.",
-            row=row,
-        )
-    wide = np.full((len(times.levels), len(first)), answers.missing)
-    wide[when, who] = what
+    wide = places.spread(what, answers.missing)
     made = [
         _column(f"{value.name}_{t}", answers, codes)
         for t, codes in zip(times.levels, wide, strict=True)
@@ -71,16 +108,7 @@ def as_rows(sheet: Sheet, options: Options, columns: list[Column]) -> tuple[Shee
     count = count_column(sheet, replace(options, long=names))
     extra = [name for name in options.variables or () if name not in [c.name for c in made]]
     kept = [*map(sheet.column, (*options.strata, *extra)), *([count] if count else [])]
-    for column in kept:
-        codes = _merged(column, key)
-        if (changes := codes != codes[first][who]).any():
-            row = int(changes.argmax())
-            raise sheet.error(
-                f"This changes within {subject.name} {subject.at(row)}, but must be the same on "
-                "all of a subject's rows.",
-                column,
-                row,
-            )
+    places.check_constant(kept)
     notes = [
         f"Read as repeated measures of {value.name}: {len(first):,} subjects ({subject.name}) on "
         f"{len(times.levels)} occasions ({occasion.name}). Absent rows are missing values.",

@@ -1,0 +1,91 @@
+"""The two mechanisms for Gaussian outcomes: dropout, and gaps anywhere."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import sympy as sp
+
+from symcat.continuous.selection import GaussianSelection
+from symcat.errors import DataError
+from symcat.measurement.dale import dale_cells, log_odds_ratios
+from symcat.measurement.regression import chance
+from symcat.measurement.repeated import check_choice
+from symcat.tables.dropout import sequences
+from symcat.tables.layout import Pattern
+from symcat.tables.records import Records
+
+
+class DiggleKenward(GaussianSelection):
+    """Diggle and Kenward's (1994) model: normal outcomes, and a logistic regression for dropout.
+
+    The `mean` may name the covariates, `time` (1, 2, ... unless `times` gives others) and the
+    factor `occasion`. `dropout` may also name `previous`, `previous2`, ... and `current`, the
+    outcome that goes unseen. Without `current` it is MAR, and with no outcome it is MCAR.
+
+    >>> import symcat as sc
+    >>> plan = sc.continuous.planned_study(2, 200, arm=["control", "treated"])
+    >>> records = DiggleKenward(plan, "arm").simulate([0, 1, 1, 0.5, 1, -2, -0.5, 1], seed=1)
+    >>> DiggleKenward(records, "arm").fit().params.index.tolist()
+    ['beta_0', 'beta_1', 'u_11', 'u_12', 'u_22', 'psi_0', 'psi_1', 'psi_2']
+    """
+
+    _first_at_risk, _most_occasions = 1, 10
+
+    def __init__(
+        self,
+        records: Records,
+        mean: str = "occasion",
+        dropout: str = "previous + current",
+        *,
+        times: Sequence[float] | None = None,
+    ) -> None:
+        super().__init__(records, mean, dropout, times)
+        if others := np.sum(~records._is_dropout):
+            raise DataError(
+                f"DiggleKenward needs monotone dropout, but {others} units return after a gap or "
+                "are never seen. Use GaussianDale; or, to leave them out, records.monotone()."
+            )
+
+    def _mechanism(self) -> tuple[dict[Pattern, sp.Expr], dict[sp.Symbol, str]]:
+        size = len(self._eta)
+        patterns = {stay: (0,) * stay + (1,) * (size - stay) for stay in range(size, 0, -1)}
+        return {
+            pattern: sp.Mul(*map(chance, self._eta[1:], pattern[1 : stay + 1]))
+            for stay, pattern in patterns.items()
+        }, {}
+
+
+class GaussianDale(GaussianSelection):
+    """Normal outcomes with gaps anywhere, which follow a Dale model (Sotto 2009).
+
+    `missing` is the formula for the logit of missing each occasion, as `dropout` is for
+    `DiggleKenward`; here the earlier outcomes may be unseen too. Each pair of occasions has a log
+    odds ratio lambda, and with `association="exchangeable"` all have the same. Those of higher
+    order are zero.
+
+    >>> import symcat as sc
+    >>> GaussianDale(sc.continuous.planned_study(2, 100), "time", "current").parameters[-3:]
+    (psi_0, psi_1, lambda_12)
+    """
+
+    _most_occasions = 4
+
+    def __init__(
+        self,
+        records: Records,
+        mean: str = "occasion",
+        missing: str = "occasion + current",
+        association: str = "unstructured",
+        *,
+        times: Sequence[float] | None = None,
+    ) -> None:
+        check_choice("association", association, ("unstructured", "exchangeable"))
+        self._association = association
+        super().__init__(records, mean, missing, times)
+
+    def _mechanism(self) -> tuple[dict[Pattern, sp.Expr], dict[sp.Symbol, str]]:
+        is_own = self._association == "unstructured"
+        ratios, labels = log_odds_ratios(self._records.outcomes, is_own, 2)
+        patterns = map(tuple, sequences(len(self._eta)).tolist())
+        chances = dict(zip(patterns, dale_cells(self._eta, ratios), strict=True))
+        return chances, {symbol: f"missing: {text}" for symbol, text in labels.items()}

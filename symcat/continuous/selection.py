@@ -1,0 +1,323 @@
+"""Selection models for a Gaussian outcome on several occasions (Sotto 2009, chapter 8)."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+from symcat.continuous import gaussian
+from symcat.continuous.climbing import Frame, Peak, climb, ranked
+from symcat.continuous.completing import Completer
+from symcat.continuous.design import design
+from symcat.continuous.fit import RecordsFit
+from symcat.continuous.model import RecordsModel
+from symcat.continuous.stochastic import stochastic_em
+from symcat.errors import DataError, ModelError, TooLargeError
+from symcat.longitudinal.equations import check_determined
+from symcat.measurement.regression import checked_times
+from symcat.numeric.functions import Array
+from symcat.numeric.units import Group, Input, UnitLikelihood, normal_nodes
+from symcat.symbolic.functions import graph_of
+from symcat.tables.dropout import check_order_of
+from symcat.tables.layout import Pattern
+from symcat.tables.records import Records
+
+# Nodes in each dimension, by the number of dimensions. A fit is accepted if the next size agrees.
+_NODES = {0: (1, 1), 1: (12, 24, 48, 96, 192), 2: (12, 24, 48), 3: (10, 16, 24)}
+_QUADRATURE_ERROR = 1e-4
+
+
+def _group(
+    outputs: tuple[sp.Expr, sp.Expr], inputs: Mapping[Any, Input], counts: Array, log_weights: Array
+) -> Group:
+    used = outputs[0].free_symbols | outputs[1].free_symbols
+    symbols = tuple(symbol for symbol in inputs if symbol in used)
+    log_weights = np.broadcast_to(log_weights, (len(counts), len(log_weights)))
+    return Group(graph_of(outputs, symbols), [inputs[x] for x in symbols], counts, log_weights)
+
+
+class GaussianSelection(RecordsModel):
+    """Normal outcomes with any covariance, and a logit eta_t for missing each occasion.
+
+    The parameters are the mean's beta, the entries u of the triangular U with covariance U'U, the
+    mechanism's psi, and any that join its logits.
+    """
+
+    _methods = ("newton", "stochastic_em")
+    _first_at_risk, _most_occasions = 0, 0
+
+    def __init__(self, records: Records, mean: str, missing: str, times: Any) -> None:
+        super().__init__(records)
+        name, size = type(self).__name__, len(records.outcomes)
+        if not 2 <= size <= self._most_occasions:
+            raise ModelError(f"{name} takes 2 to {self._most_occasions} outcomes; got {size}.")
+        check_order_of(records.outcomes, "outcomes=, or levels= for long data")
+        self._title, times = f'{name}("{mean}", "{missing}")', checked_times(times)
+        self._mean = design(mean, records, times)
+        self._logits = design(missing, records, times, self._first_at_risk, lagged=True)
+        self._y, self._mu, self._eta = (sp.symbols(f"{x}_1:{size + 1}") for x in ("y", "mu", "eta"))
+        self._upper = sp.Matrix(
+            size, size, lambda s, t: sp.Symbol(gaussian.pair_name("u", s, t, size)) if s <= t else 0
+        )
+        self._chances, joining = self._mechanism()
+        pairs, names = list(zip(*np.triu_indices(size), strict=True)), records.outcomes
+        labels = {sp.Symbol(f"beta_{i}"): text for i, text in enumerate(self._mean.labels)}
+        labels |= {
+            self._upper[s, t]: f"root of covariance: {names[s]}, {names[t]}" for s, t in pairs
+        }
+        stem = "dropout" if self._first_at_risk else "missing"
+        labels |= {sp.Symbol(f"psi_{i}"): f"{stem}: {x}" for i, x in enumerate(self._logits.labels)}
+        covariance = self._upper.T * self._upper
+        self._name(
+            labels | joining,
+            {
+                sp.Symbol(gaussian.pair_name("sigma", s, t, size)): covariance[s, t]
+                for s, t in pairs
+            },
+        )
+        self._bounds = list(self._upper.diagonal())
+        ends = np.cumsum([0, len(self._mean.labels), len(pairs), len(self._logits.labels)]).tolist()
+        self._betas, self._us, self._psis = map(slice, ends, ends[1:])
+
+    @abstractmethod
+    def _mechanism(self) -> tuple[dict[Pattern, sp.Expr], dict[sp.Symbol, str]]:
+        """Each pattern's chance, in the logits; and the further parameters that it has."""
+
+    def _with(self, records: Records) -> "GaussianSelection":
+        """The same model for other outcomes of the same units."""
+        model = copy.copy(self)
+        model._records = records
+        for name in ("_likelihood", "_start"):
+            model.__dict__.pop(name, None)
+        return model
+
+    def density(self) -> sp.Expr:
+        """The log density of one unit's outcomes y_t, in their means mu_t and the parameters u."""
+        return gaussian.in_turn(self._mu, self._upper, self._y)[0]
+
+    def pattern_probabilities(self) -> dict[Pattern, sp.Expr]:
+        """The chance of each pattern (1 is missing), in the logit eta_t of each occasion."""
+        return dict(self._chances)
+
+    def _placed(self, values: Array, where: slice) -> Input:
+        """Columns (unit, term) as a linear function of all the parameters."""
+        columns = np.zeros((len(values), 1, len(self.parameters)))
+        columns[:, 0, where] = values
+        return Input(np.zeros((1, 1)), columns)
+
+    def _pattern_chance(self, pattern: Pattern, rows: Array) -> tuple[sp.Expr, dict[Any, Input]]:
+        """In the outcomes, with an input for each linear function of the parameters."""
+        inputs = {
+            x: self._placed(np.ones((1, 1)), slice(i, i + 1)) for i, x in enumerate(self.parameters)
+        }
+        logits = dict.fromkeys(self._eta, sp.S.Zero)
+        for t, eta in enumerate(self._eta):
+            inputs[self._mu[t]] = self._placed(self._mean.values[rows, t], self._betas)
+            for number, (lags, values) in enumerate(self._logits.by_lags.items()):
+                if values[:, t].any():
+                    slope = sp.Symbol(f"a_{t}_{number}")
+                    inputs[slope] = self._placed(values[rows, t], self._psis)
+                    logits[eta] += slope * sp.Mul(*(self._y[t - lag] for lag in lags))
+        return self._chances[pattern].xreplace(logits), inputs
+
+    def _patterns(self) -> dict[Pattern, Array]:
+        patterns, which = np.unique(self._records._missing * 1, axis=0, return_inverse=True)
+        return {
+            tuple(own): np.flatnonzero(which.ravel() == i)
+            for i, own in enumerate(patterns.tolist())
+        }
+
+    def _observed_group(self, pattern: Pattern, rows: Array, level: int) -> Group:
+        """The unseen outcomes that the mechanism needs are integrated, and the others drop out."""
+        parts = (
+            np.nan_to_num(self._records._values),
+            self._mean.values,
+            self._logits.values.round(12),
+        )
+        alike = np.hstack([part[rows].reshape(len(rows), -1) for part in parts])
+        _, first, counts = np.unique(alike, axis=0, return_index=True, return_counts=True)
+        chance, inputs = self._pattern_chance(pattern, rows[first])
+        seen = [t for t, gone in enumerate(pattern) if not gone]
+        needed = [t for t, gone in enumerate(pattern) if gone and chance.has(self._y[t])]
+        if len(needed) not in _NODES:
+            raise TooLargeError(
+                f"Some units would need an integral over {len(needed)} outcomes, and the limit is "
+                f"{max(_NODES)}. Use method='stochastic_em', or a mechanism without current."
+            )
+        order, noise = [*seen, *needed], sp.symbols(f"z:{len(needed)}")
+        upper = self._upper
+        if order != list(range(len(order))):
+            upper = gaussian.upper_factor((upper.T * upper).extract(order, order))
+        density, unseen = gaussian.in_turn(
+            [self._mu[t] for t in order], upper, [self._y[t] for t in seen], noise
+        )
+        chance = chance.xreplace({self._y[t]: y for t, y in zip(needed, unseen, strict=True)})
+        sizes = _NODES[len(needed)]
+        nodes, weights = normal_nodes(sizes[min(level, len(sizes) - 1)], len(needed))
+        inputs |= {z: Input(own[None]) for z, own in zip(noise, nodes, strict=True)}
+        inputs |= {self._y[t]: Input(self._records._values[rows[first], t, None]) for t in seen}
+        return _group((density, chance), inputs, 1.0 * counts, weights)
+
+    def _by_quadrature(self, level: int) -> UnitLikelihood:
+        groups = [self._observed_group(*entry, level) for entry in self._patterns().items()]
+        return UnitLikelihood(groups, len(self.parameters))
+
+    def _by_draws(self, point: Array, draws: Mapping[Pattern, Array]) -> UnitLikelihood:
+        """From completed outcomes (draw, unit, occasion) for each pattern."""
+        groups = []
+        for pattern, rows in self._patterns().items():
+            chance, inputs = self._pattern_chance(pattern, rows)
+            inputs |= {y: Input(own) for y, own in zip(self._y, draws[pattern].T, strict=True)}
+            group = _group(
+                (self.density(), chance), inputs, np.ones(len(rows)), np.zeros(len(draws[pattern]))
+            )
+            groups += [piece.of_draws(point) for piece in group.pieces(len(point))]
+        return UnitLikelihood(groups, len(point))
+
+    @cached_property
+    def _likelihood(self) -> UnitLikelihood:
+        return self._by_quadrature(1)
+
+    @cached_property
+    def _start(self) -> Array:
+        """Least squares, no correlation, and missingness that depends on nothing."""
+        values, seen = self._records._values, ~self._records._missing
+        if seen.all():
+            raise DataError("No outcome is missing, so there is no mechanism to estimate.")
+        if (rare := seen.sum(axis=0) <= seen.shape[1]).any():
+            raise DataError(
+                f"{self._records.outcomes[rare.argmax()]} is seen too rarely to estimate its "
+                "variance."
+            )
+        check_determined(self._mean.values, seen, self._mean.labels)
+        point, columns = np.zeros(len(self.parameters)), self._mean.values[seen]
+        sizes = np.abs(columns).max(axis=0)
+        point[self._betas] = np.linalg.lstsq(columns / sizes, values[seen])[0] / sizes
+        spreads = np.sqrt(
+            np.nanmean((values - self._mean.values @ point[self._betas]) ** 2, axis=0)
+        )
+        if (flat := spreads <= 1e-10 * np.nanmax(np.abs(values), axis=0)).any():
+            raise DataError(
+                f"{self._records.outcomes[flat.argmax()]} does not vary about its mean."
+            )
+        point[self._us] = np.diag(spreads)[np.triu_indices(len(spreads))]
+        point[self._psis.start] = np.log(np.sum(~seen) / np.sum(seen))
+        return point
+
+    def _tilted(self, point: Array, strength: float) -> Array:
+        """Change the effect of the current outcome, and the logits as little as can be."""
+        columns = self._logits.at(self._mean.values @ point[self._betas] + self._residuals(point))
+        columns = columns[:, self._first_at_risk :].reshape(-1, columns.shape[-1])
+        is_current = np.array([0 in lags for lags in self._logits.lags])
+        is_moved = np.array([label == "current" for label in self._logits.labels])
+        step = 1.0 * (is_moved if is_moved.any() else is_current)
+        step[~is_current] = -np.linalg.lstsq(columns[:, ~is_current], columns @ step)[0]
+        moved = point.copy()
+        moved[self._psis] += strength * step / (np.std(columns @ step) or 1)
+        return moved
+
+    def _residuals(self, point: Array) -> Array:
+        """Arbitrary ones with the right covariance."""
+        noise = np.random.default_rng(0).normal(size=self._records._values.shape)
+        return np.asarray(noise @ Completer(self).upper(point[None])[0])
+
+    def _search(self, start: Array | None, max_iterations: int) -> tuple[list[Peak], str]:
+        likelihood, every = self._by_quadrature(0), np.arange(len(self.parameters))
+        held = self._psis.start + np.flatnonzero([0 in lags for lags in self._logits.lags])
+        free = np.setdiff1d(every, held)
+        frame = Frame.at(likelihood, self._constraints, self._start, free)
+        ignorable = climb(likelihood, frame, self._start, max_iterations if start is None else 100)
+        # The frame is taken before any coefficient can have run away, so that it shows if one does.
+        middle = self._start.copy()
+        middle[: self._psis.start] = ignorable.point[: self._psis.start]
+        frame = Frame.at(likelihood, self._constraints, middle, every)
+        starts = [ignorable.point if start is None else start]
+        if start is None and held.size:
+            for tilted in (self._tilted(middle, strength) for strength in (-1.5, 1.5)):
+                holding = Frame.at(likelihood, self._constraints, tilted, free)
+                starts.append(climb(likelihood, holding, tilted, 6).point)
+        peaks = ranked([climb(likelihood, frame, own, max_iterations) for own in starts])
+        if start is None and not held.size:
+            peaks = [Peak(likelihood, frame, np.vstack([ignorable.path, peaks[0].path[1:]]))]
+        refined = [self._refined(peak, max_iterations) for peak in peaks]
+        peaks = ranked([peak for peak, _ in refined])
+        if any(peak is peaks[0] and is_accurate for peak, is_accurate in refined):
+            return peaks, ""
+        return peaks, (
+            "The fit did not converge: the mechanism is so steep in an unseen outcome that its "
+            "integral is not accurate. A coefficient may be running to infinity. Simplify it."
+        )
+
+    def _refined(self, peak: Peak, max_iterations: int) -> tuple[Peak, bool]:
+        """Climb on with more nodes until they change nothing, and say whether that came about."""
+        for level in range(1, len(_NODES[1])):
+            finer = self._by_quadrature(level)
+            if finer.n_nodes == peak.likelihood.n_nodes and level > 1:
+                break
+            error = abs(finer.loglik(peak.point) - peak.loglik)
+            if error < _QUADRATURE_ERROR or not peak.geometry.is_maximum:
+                return peak, True
+            peak = climb(finer, peak.frame, peak.point, max_iterations)
+        return peak, False
+
+    def _fit(
+        self, method: str, start: Array | None, max_iterations: int | None, **options: Any
+    ) -> RecordsFit:
+        if method == "newton":
+            return RecordsFit(self, method, *self._search(start, max_iterations or 150))
+        point, chains, trouble = stochastic_em(self, start, max_iterations or 1000, **options)
+        try:
+            likelihood = self._likelihood
+        except TooLargeError:  # the estimates stand, with no log-likelihood
+            likelihood = UnitLikelihood([], len(point))
+        peak = Peak(likelihood, Frame(point, np.eye(len(point)), self._constraints), point[None])
+        return RecordsFit(self, method, [peak], trouble, chains)
+
+    def fit(
+        self,
+        method: str = "auto",
+        *,
+        start: Any = None,
+        max_iterations: int | None = None,
+        chains: int = 4,
+        seed: Any = None,
+    ) -> RecordsFit:
+        """Maximise the likelihood, by "newton" (the default) or by "stochastic_em".
+
+        Newton integrates the unseen outcomes by Gauss-Hermite quadrature, with more nodes until
+        that changes the log-likelihood by under 1e-4. Unless `start` is given, it starts from the
+        MAR fit and from either side of it, and keeps the best.
+
+        Stochastic EM runs `chains` chains of `max_iterations` (1000) steps, and averages their
+        second halves. It has converged if every R-hat is below 1.1.
+        """
+        return self._fitted(method, start, max_iterations, chains=chains, seed=seed)
+
+    def _contains(self, other: RecordsModel) -> bool:
+        return (
+            isinstance(other, GaussianSelection)
+            and type(other) is type(self)
+            and len(self.parameters[self._psis.stop :]) >= len(other.parameters[other._psis.stop :])
+            and self._mean.spans(other._mean)
+            and self._logits.spans(other._logits)
+        )
+
+    def _simulated(self, point: Array, rng: np.random.Generator) -> Records:
+        values, missing = Completer(self).simulated(point, rng)
+        own = self._records
+        return Records(
+            own.outcomes,
+            np.where(missing, np.nan, values),
+            own._covariates,
+            ["Simulated data."],
+            values,
+        )
+
+    def _imputed(self, points: Array, rng: np.random.Generator) -> list[pd.DataFrame]:
+        completer = Completer(self)
+        return [self._records._frame(completer.drawn(point[None], rng)[0]) for point in points]

@@ -1,0 +1,127 @@
+"""A sheet as records: numeric outcomes, and covariates that are numbers or categories."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from symcat.errors import listing
+from symcat.tables.reading import long, numbers
+from symcat.tables.reading.levels import Coder, for_column
+from symcat.tables.reading.roles import has_id_name
+from symcat.tables.reading.sheet import COUNT_NAMES, Column, Options, Sheet, folded
+from symcat.tables.records import Records
+
+
+def as_records(sheet: Sheet, options: Options) -> Records:
+    """The options' variables are the outcomes, and their strata the covariates."""
+    sheet = sheet.rows(~sheet.empty_rows()) if len(sheet.columns) > 1 and options.long else sheet
+    for name in (
+        *(options.levels or ()),
+        *(options.missing if isinstance(options.missing, Mapping) else ()),
+    ):
+        sheet.column(name)
+    if not len(sheet):
+        raise sheet.error("There are no rows of data.")
+    covariates = [sheet.column(name) for name in options.strata]
+    if options.long is None:
+        used = _outcome_columns(sheet, options, covariates)
+        names, index = [column.name for column in used], sheet.row_labels
+        values = np.column_stack([_outcome(sheet, column, options) for column in used])
+        rows: Any = slice(None)
+        index = pd.RangeIndex(len(sheet)) if sheet.source else index
+    else:
+        used = [sheet.column(name) for name in options.long]
+        if options.variables is not None:
+            raise sheet.error("With long=, the outcomes are the occasions. Leave outcomes= out.")
+        places = long.Places.of(sheet, options, used)
+        places.check_constant(covariates)
+        names, rows = [f"{used[2].name}_{time}" for time in places.times.levels], places.first
+        values = places.spread(_outcome(sheet, used[2], options), np.nan).T
+        index = pd.Index(used[0].values[used[0].codes[rows]], name=used[0].name)
+    if len({*used, *covariates}) < len(used) + len(covariates) or {*names} & {
+        c.name for c in covariates
+    }:
+        raise sheet.error("Each column can be named once, as an outcome or as a covariate.")
+    notes = list(sheet.notes)
+    if left := [c.name or "the row names" for c in sheet.columns if c not in (*used, *covariates)]:
+        notes.append(f"Left out: {listing(left)}.")
+    frame = pd.DataFrame(
+        {c.name: _covariate(sheet, c, options, notes)[rows] for c in covariates}, index
+    )
+    return Records(names, values, frame, notes)
+
+
+def _outcome_columns(sheet: Sheet, options: Options, covariates: Sequence[Column]) -> list[Column]:
+    if options.variables is not None:
+        chosen = [sheet.column(name) for name in options.variables]
+    else:
+        chosen = [c for c in sheet.columns if c.name and c not in covariates and not has_id_name(c)]
+        if counts := [column for column in chosen if folded(column.name) in COUNT_NAMES]:
+            raise sheet.error(
+                "Records are one row a unit, with no weights. Name the outcomes in outcomes=.",
+                counts[0],
+            )
+    if not chosen:
+        raise sheet.error("No column is left to be an outcome. Name them in outcomes=.")
+    return chosen
+
+
+def _readings(sheet: Sheet, column: Column, options: Options) -> tuple[list[int], list[list[Any]]]:
+    """The positions of the values that are not missing, and the ways to read them as numbers."""
+    coder = Coder(sheet, column, replace(options, levels=None))
+    present = [
+        p
+        for p in np.flatnonzero(column.frequencies).tolist()
+        if not coder.is_missing(column.values[p])
+    ]
+    found = numbers.readings(column.values[present], options.decimal, sheet.decimal)
+    if len(found) == 2:
+        doubtful = next(p for p, a, b in zip(present, *found, strict=True) if a != b)
+        raise coder.refuse(
+            f"{column.values[doubtful]!r} may have a decimal mark or a thousands separator. Say "
+            'which mark is the decimal one, with decimal="." or decimal=",".',
+            doubtful,
+        )
+    return present, found
+
+
+def _by_row(column: Column, present: Sequence[int], values: Sequence[Any]) -> NDArray[Any]:
+    table = np.full(len(column.values), np.nan)
+    table[present] = values
+    return np.asarray(table[column.codes])
+
+
+def _outcome(sheet: Sheet, column: Column, options: Options) -> NDArray[Any]:
+    present, found = _readings(sheet, column, options)
+    if not found:
+        by_mark = (
+            [p for p in present if numbers.parse(column.values[p], mark) is None]
+            for mark in options.decimal or ".,"
+        )
+        wrong = min(by_mark, key=len)[0]
+        raise sheet.error(
+            f"{column.values[wrong]!r} is not a finite number. If it marks a missing value, add it "
+            "to missing=; if the column is not an outcome, name the outcomes in outcomes=.",
+            column,
+            int(np.argmax(column.positions == wrong)),
+        )
+    return _by_row(column, present, found[0])
+
+
+def _covariate(sheet: Sheet, column: Column, options: Options, notes: list[str]) -> Any:
+    if for_column(options.levels, sheet, column) is None and not column.order:
+        present, found = _readings(sheet, column, options)
+        if found:
+            return _by_row(column, present, found[0])
+    coder = Coder(sheet, column, options)
+    variable, codes = coder.code()
+    if variable.coarse:
+        raise sheet.error("A covariate cannot have coarsened answers.", column)
+    notes += coder.notes
+    return pd.Categorical.from_codes(
+        np.where(codes == variable.missing, -1, codes), variable.levels
+    )
