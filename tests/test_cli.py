@@ -43,7 +43,7 @@ def test_a_boundary_fit_of_a_file_warns_and_has_null_for_its_error(tmp_path, cap
     ("arguments", "cause"),
     [
         (["absent.csv"], "neither a file nor"),
-        (["muscatine", "--mechanism", "bcmar"], "--variables"),
+        (["muscatine", "--mechanism", "brd1"], "--variables"),
         (["slovenia", "--variables", "votes"], "attendance"),
     ],
 )

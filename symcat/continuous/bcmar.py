@@ -104,6 +104,20 @@ class ExponentialBCMAR(RecordsModel):
             for bound in self._family.bounds
         ]
 
+    @cached_property
+    def _n_measurement(self) -> int:
+        return self.parameters.index(sp.Symbol("phi"))
+
+    @property
+    def _n_imputing(self) -> int:
+        return len(self.parameters) if self._unseen else self._n_measurement
+
+    @cached_property
+    def _centre(self) -> Array:
+        """Taken off normal outcomes, whose variance would otherwise be lost in their squares."""
+        seen = self._records._values[~self._gone]
+        return np.asarray(seen.sum(axis=0) / max(len(seen), 1) * (self._given == "normal"))
+
     def _affine(self, expressions: Any) -> Affine:
         return affine_function(expressions, self.parameters)
 
@@ -114,7 +128,7 @@ class ExponentialBCMAR(RecordsModel):
     def _statistics(self) -> Array:
         """(unit, statistic), and zero where the outcomes are missing."""
         values, family = self._records._values[~self._gone], self._family
-        found = family.of_data([*family.statistics, family.base], values)
+        found = family.of_data([*family.statistics, family.base], values - self._centre)
         if (wrong := ~(np.isfinite(found).all(axis=1) & family.support(values).all(axis=1))).any():
             raise DataError(
                 f"The outcome {listing(values[wrong.argmax()])} is impossible under the family "
@@ -141,18 +155,19 @@ class ExponentialBCMAR(RecordsModel):
                 x: Input(own.offset[levels], dense(own.matrix)[levels]) for x, own in maps.items()
             }
             if not second:
-                values = self._records._values[rows]
+                values = family.of_data(
+                    [*family.data.values(), family.base], self._records._values[rows]
+                )
                 inputs |= {
-                    z: Input(own[:, None])
-                    for z, own in zip(family.variables, values.T, strict=True)
+                    x: Input(own[:, None])
+                    for x, own in zip((*family.data, base), values.T, strict=True)
                 }
-                inputs[base] = Input(family.of_data([family.base], values))
             chance = (
                 _SHARE * (_FIRST if first else 1 - _FIRST) * (_SECOND if second else 1 - _SECOND)
             )
             outputs = sp.S.Zero if second else family.kernel + base, _SHARE if reduced else chance
             if reduced:
-                size = int(self._at(sp.Symbol("phi")))
+                size = self._n_measurement
                 inputs = {
                     x: Input(a, None if b is None else b[..., :size])
                     for x, (a, b) in inputs.items()
@@ -191,13 +206,15 @@ class ExponentialBCMAR(RecordsModel):
         averages = weights.T @ self._statistics / seen.sum(axis=0)[:, None]
         own, where = self._at(self._own), self._at(self._seconds)[1 * unseen]
         found[own] = self._family.estimates(averages, None if point is None else point[own])
+        if self._centre.any():
+            found[own[:, : len(self._centre)]] += self._centre
         gone, units = (
             np.bincount(where.ravel(), w.ravel(), len(found))
             for w in (weights * self._gone[:, None], weights)
         )
         found[where] = np.where(units > 0, ratio(gone, units), 0.5)[where]
         found[np.setdiff1d(self._at(self._seconds), where)] = 0.5
-        found[self._at(sp.Symbol("phi"))] = unseen.mean()
+        found[self._n_measurement] = unseen.mean()
         return found
 
     @cached_property
@@ -217,13 +234,15 @@ class ExponentialBCMAR(RecordsModel):
             raise DataError(
                 f"The complete cases at {self._first} = {self._levels[is_sound.argmin()]} do not "
                 "determine the family's parameters: they are too few, or all alike. Merge levels."
+                + " If they are not, check the sign of c."
+                * isinstance(self._given, ExponentialFamily)
             )
         return point
 
     @cached_property
     def _start(self) -> Array:
         """The reduced estimates, with the mechanism moved inside its range."""
-        point, first = self._reduced_point.copy(), int(self._at(sp.Symbol("phi")))
+        point, first = self._reduced_point.copy(), self._n_measurement
         point[first:] = np.clip(point[first:], 0.02, 0.98)
         return point
 
@@ -236,9 +255,9 @@ class ExponentialBCMAR(RecordsModel):
         with np.errstate(all="ignore"):
             for point, _ in itertools.islice(extrapolated(step, start), 1, max_iterations + 1):
                 path.append(point)
-                if not np.abs((point - path[-2]) / sizes).max() > 1e-14:
+                if not np.any(np.abs(point - path[-2]) > 1e-13 * sizes + 1e-15 * np.abs(point)):
                     break
-        chances = path[-1][int(self._at(sp.Symbol("phi"))) :]
+        chances = path[-1][self._n_measurement :]
         chances[:] = np.where(np.abs(chances - 0.5) > 0.5 - 1e-10, np.round(chances), chances)
         return Peak(self._likelihood, frame, np.array(path))
 
@@ -274,22 +293,15 @@ class ExponentialBCMAR(RecordsModel):
         return RecordsFit(model, method, [Peak(model._likelihood, frame, point[None])])._warned()
 
     def efficiency(self) -> pd.DataFrame:
-        """The reduced and the full estimates, and the ratio of their variances.
+        """The reduced and the full estimates, and the ratio of their estimated variances.
 
-        Both variances are taken at the full estimates, from the observed information. Any
-        parameter of the mechanism on the boundary counts as known, which flatters the full fit.
+        Any parameter of the mechanism on the boundary counts as known, which flatters the full fit.
         """
-        full, reduced = self.fit(), self.reduced()
-        names = list(reduced.params.index)
-        information = -reduced.model._likelihood.hessian(full.params[names].to_numpy())
-        columns = {
-            "reduced": reduced.params,
-            "reduced_error": reduced.std_errors,
-            "full": full.params,
-            "full_error": full.std_errors,
-        }
-        frame = pd.DataFrame(columns).loc[names]
-        return frame.assign(efficiency=frame.full_error**2 / np.diag(np.linalg.inv(information)))
+        fits = {"reduced": self.reduced(), "full": self.fit()}
+        frame = pd.DataFrame(index=fits["reduced"].params.index)
+        for name, fit in fits.items():
+            frame[name], frame[f"{name}_error"] = fit.params, fit.std_errors
+        return frame.assign(efficiency=(frame.full_error / frame.reduced_error) ** 2)
 
     def _contains(self, other: RecordsModel) -> bool:
         return (
@@ -303,6 +315,8 @@ class ExponentialBCMAR(RecordsModel):
         if self._family.draw is None:
             raise ModelError("To simulate or impute, give your ExponentialFamily a draw= function.")
         drawn = self._family.draw(point[self._at(self._own)][codes], rng)
+        if np.size(drawn) != len(codes) * len(self._family.variables):
+            raise ModelError("draw= must return one outcome for each row of its parameters.")
         return np.reshape(drawn, (len(codes), -1)).astype(float)
 
     def _with_levels(self, codes: Array) -> pd.DataFrame:
@@ -313,7 +327,7 @@ class ExponentialBCMAR(RecordsModel):
     def _simulated(self, point: Array, rng: np.random.Generator) -> Records:
         n = self._records.n
         codes = rng.choice(len(self._levels), n, p=self._affine(self._shares).values(point))
-        unseen = rng.random(n) < point[self._at(sp.Symbol("phi"))]
+        unseen = rng.random(n) < point[self._n_measurement]
         gone = rng.random(n) < point[self._at(self._seconds)][1 * unseen, codes]
         values, covariates = (
             self._outcomes(point, codes, rng),
@@ -347,7 +361,7 @@ class _Reduced(RecordsModel):
     def __init__(self, full: ExponentialBCMAR) -> None:
         super().__init__(full.records)
         self._full, self._title = full, f"{full._title.split(', BCMAR')[0]}, reduced likelihood"
-        kept = full.parameters[: int(full._at(sp.Symbol("phi")))]
+        kept = full.parameters[: full._n_measurement]
         self._name({x: full._names.labels[x] for x in kept}, full.definitions)
         self._bounds = [bound for bound in full._bounds if bound.free_symbols <= set(kept)]
 

@@ -20,19 +20,28 @@ class Frame:
     origin: Array
     basis: Array
     constraints: VectorFunction
+    sizes: Array  # by which the constraints are divided
 
     @staticmethod
     def at(
         likelihood: UnitLikelihood, constraints: VectorFunction, point: Array, free: Array
     ) -> "Frame":
-        """A unit step in any direction is worth the information in one fully observed unit."""
-        information = likelihood.complete_information(point)[np.ix_(free, free)] / likelihood.n
-        information = np.nan_to_num(information, posinf=0, neginf=0)
-        sizes = np.sqrt(np.diag(information))
+        """A unit step in any direction is worth about the information in one complete unit."""
+        # Squared scores can vanish in a tiny sample, and curvature away from a maximum.
+        outer, bends = (
+            np.nan_to_num(own(point)[np.ix_(free, free)], posinf=0, neginf=0) / likelihood.n
+            for own in (likelihood.complete_information, likelihood.hessian)
+        )
+        sizes = np.sqrt(np.diag(outer) + np.abs(np.diag(bends)))
         sizes[sizes == 0] = 1
-        values, axes = np.linalg.eigh(information / sizes / sizes[:, None])
-        basis = axes / np.sqrt(np.where(values > 1e-14, values, 1)) / sizes[:, None]
-        return Frame(point, np.eye(len(point))[:, free] @ basis, constraints)
+        values, axes = np.linalg.eigh(bends / sizes / sizes[:, None])
+        values, axes = np.linalg.eigh(
+            outer / sizes / sizes[:, None] + axes * np.abs(values) @ axes.T
+        )
+        basis = axes / np.sqrt(np.where(values > 1e-14, values / 2, 1)) / sizes[:, None]
+        return Frame(
+            point, np.eye(len(point))[:, free] @ basis, constraints, constraints.values(point)
+        )
 
     def point(self, local: Array) -> Array:
         return np.asarray(self.origin + local @ self.basis.T)
@@ -52,20 +61,16 @@ class Frame:
     def is_affine(self) -> bool:
         return self.constraints.is_affine
 
-    @cached_property
-    def _sizes(self) -> Array:
-        return np.abs(self.constraints.values(self.origin)) + 1e-300
-
     def values(self, point: Array) -> Array:
-        return np.asarray(self.constraints.values(self.point(point)) / self._sizes)
+        return np.asarray(self.constraints.values(self.point(point)) / self.sizes)
 
     def jacobian(self, point: Array) -> Array:
         return np.asarray(
-            dense(self.constraints.jacobian(self.point(point))) @ self.basis / self._sizes[:, None]
+            dense(self.constraints.jacobian(self.point(point))) @ self.basis / self.sizes[:, None]
         )
 
     def curvature(self, point: Array, weights: Array) -> Array:
-        bends = self.constraints.curvature(self.point(point), weights / self._sizes)
+        bends = self.constraints.curvature(self.point(point), weights / self.sizes)
         return np.asarray(self.basis.T @ (bends + np.zeros((len(self.origin),) * 2)) @ self.basis)
 
 
@@ -90,7 +95,6 @@ class Peak:
         """With its directions in the parameters, and `curved` a root of their covariance."""
         # Moving the origin here, with the same sizes, keeps a slack of zero exact.
         here = replace(self.frame, origin=self.point)
-        here.__dict__["_sizes"] = self.frame._sizes
         with np.errstate(all="ignore"):
             found = examine(here.objective(self.likelihood.per_unit), here, 0 * self.point)
         curved, flat, face = (here.basis @ own for own in (found.curved, found.flat, found.face))
@@ -100,10 +104,12 @@ class Peak:
 
     @property
     def is_escaping(self) -> bool:
-        """Whether it lies far out along a direction in which the likelihood has gone flat."""
-        flat = [self.frame.local(self.frame.origin + own) for own in self.geometry.flat.T]
-        far = self.frame.local(self.point)
-        return any(abs(far @ own) > 4 * np.linalg.norm(own) for own in flat)
+        """Whether it is flat where even complete data would now say nothing, as they once did."""
+        flat, information = self.geometry.flat, self.likelihood.complete_information
+        before, now = (
+            np.diag(flat.T @ information(x) @ flat) for x in (self.frame.origin, self.point)
+        )
+        return bool(np.any((before > 1e-6 * self.likelihood.n) & (now < 1e-6 * before)))
 
 
 def climb(likelihood: UnitLikelihood, frame: Frame, start: Array, max_iterations: int) -> Peak:
@@ -141,6 +147,11 @@ class Around:
         self._peak, self._estimand = replace(peaks[0], likelihood=finer), estimand
         self.point, self.units = peaks[0].point, peaks[0].likelihood.n
         self.other_starts = [peak.point for peak in peaks[1:]]
+
+    @property
+    def scale(self) -> float:
+        slopes = dense(self._estimand.jacobian(self.point)) @ self._peak.frame.basis
+        return 100 * float(np.linalg.norm(slopes)) or 1.0
 
     def value(self, point: Array) -> float:
         with np.errstate(all="ignore"):

@@ -1,11 +1,14 @@
 """Where records come from: a frame, a file, or a plan."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from symcat.errors import DataError
 from symcat.longitudinal.asymptotics import planned_trial
 from symcat.tables.reading import files
 from symcat.tables.reading.measurements import as_records
@@ -40,7 +43,11 @@ def read_records(
     """
     options = Options(outcomes, covariates, None, missing, levels, long=long, decimal=decimal)
     if isinstance(source, pd.DataFrame):
-        return as_records(from_frame(source), options)
+        factors = source.select_dtypes("category").items()
+        known = {name: own.cat.categories for name, own in factors if name in options.strata}
+        return as_records(from_frame(source), replace(options, levels=known | dict(levels or {})))
+    if not isinstance(source, str | PathLike):
+        raise DataError(f"Give a data frame or the path of a file, not a {type(source).__name__}.")
     return as_records(files.read_sheet(source, encoding, separator, header, sheet), options)
 
 

@@ -37,6 +37,13 @@ class Family:
     support: Callable[[Array], Array] = np.isfinite
 
     @cached_property
+    def data(self) -> dict[sp.Symbol, sp.Expr]:
+        """What the kernel takes from a unit: its statistics, or its outcomes themselves."""
+        if self.kernel.has(*self.t):
+            return dict(zip(self.t, self.statistics, strict=True))
+        return dict(zip(self.variables, self.variables, strict=True))
+
+    @cached_property
     def t(self) -> tuple[sp.Symbol, ...]:
         """Symbols for the averages of the statistics."""
         return tuple(sp.symbols(f"tbar_1:{len(self.statistics) + 1}"))
@@ -71,9 +78,7 @@ class Family:
 
     def _searched(self, average: Array, start: Array | None) -> Array:
         """Only a family in its natural parameters comes here, where the likelihood is concave."""
-        at_zero = self.kernel - sp.Add(
-            *(t * x for t, x in zip(self.statistics, self.parameters, strict=True))
-        )
+        at_zero = self.kernel.xreplace(dict.fromkeys(self.t, sp.S.Zero))
         c, bounds = (
             vector_function(own, self.parameters) for own in ([at_zero], self.bounds or [sp.S.One])
         )
@@ -136,7 +141,16 @@ class ExponentialFamily:
                 raise ModelError(f"{name} must be a SymPy expression in {listing(own)} alone.")
         means = tuple(-gradient(c).get(x, sp.S.Zero) for x in theta)
         bounds = (*(x for x in theta if x.is_nonnegative), *(-x for x in theta if x.is_nonpositive))
-        kernel = c + sp.Add(*(a * b for a, b in zip(t, theta, strict=True)))
+        try:
+            vector_function([c], theta)
+        except NotImplementedError:
+            raise ModelError(
+                f"numpy has no derivatives of {c}. Write c in other functions."
+            ) from None
+        kernel = c + sp.Add(*(sp.Symbol(f"tbar_{i}") * x for i, x in enumerate(theta, 1)))
+        # A factorial overflows long before its logarithm does.
+        log_a = sp.expand_log(log_a.rewrite(sp.gamma), force=True)
+        log_a = log_a.replace(sp.log(sp.gamma(sp.Wild("x"))), lambda x: sp.loggamma(x))
         self._family = Family("your family", z, theta, t, means, kernel, log_a, bounds, draw)
 
     def means(self) -> list[sp.Expr]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from symcat.bayes.units import check_whole, generator
 from symcat.continuous.climbing import Around, Peak
-from symcat.errors import ConvergenceWarning, ModelError, SymcatWarning
+from symcat.errors import ConvergenceWarning, ModelError, SymcatWarning, listing
 from symcat.fitting.uncertainty import Assessment, Spread
 from symcat.markup import Block, Heading, Paragraph, number
 from symcat.numeric.functions import Array
@@ -185,10 +185,12 @@ class RecordsFit(Estimates):
     def impute(self, m: int = 20, seed: Any = None) -> list[pd.DataFrame]:
         """Proper imputations, for `bayes.pool`. Each draws normal parameters of its own."""
         check_whole(1, m=m)
-        if not self.converged or self.unidentified or self._is_escaping:
+        if loose := [x for x in self.unidentified if x in self._names[: self._model._n_imputing]]:
             raise ModelError(
-                "Imputation needs a fit that has converged and determines every parameter."
+                f"The imputations would depend on {listing(loose)}, which is not identified."
             )
+        if not self.converged:
+            raise ModelError("Imputation needs a fit that has converged.")
         rng, root = generator(seed), self._joint_spread.curved
         points = self._point[:, None] + root @ rng.normal(size=(root.shape[1], 50 * m + 200))
         with np.errstate(all="ignore"):

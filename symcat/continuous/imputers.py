@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from symcat.bayes.units import check_whole, generator
 from symcat.continuous.completing import Completer

@@ -6,7 +6,7 @@ import numpy as np
 import sympy as sp
 
 from symcat.continuous.selection import GaussianSelection
-from symcat.errors import DataError
+from symcat.errors import DataError, listing
 from symcat.measurement.dale import dale_cells, log_odds_ratios
 from symcat.measurement.regression import chance
 from symcat.measurement.repeated import check_choice
@@ -43,7 +43,8 @@ class DiggleKenward(GaussianSelection):
         if others := np.sum(~records._is_dropout):
             raise DataError(
                 f"DiggleKenward needs monotone dropout, but {others} units return after a gap or "
-                "are never seen. Use GaussianDale; or, to leave them out, records.monotone()."
+                f"are never seen, with the outcomes in the order {listing(records.outcomes)}. Use "
+                "GaussianDale; or, to leave them out, records.monotone()."
             )
 
     def _mechanism(self) -> tuple[dict[Pattern, sp.Expr], dict[sp.Symbol, str]]:

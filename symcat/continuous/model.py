@@ -99,6 +99,11 @@ class RecordsModel(Typeset, ABC):
         self, method: str, start: Array | None, max_iterations: int | None, **options: Any
     ) -> RecordsFit: ...
 
+    @property
+    def _n_imputing(self) -> int:
+        """How many of the first parameters bear on the missing values."""
+        return len(self.parameters)
+
     @abstractmethod
     def _contains(self, other: "RecordsModel") -> bool: ...
 

@@ -28,7 +28,7 @@ from symcat.tables.layout import Pattern
 from symcat.tables.records import Records
 
 # Nodes in each dimension, by the number of dimensions. A fit is accepted if the next size agrees.
-_NODES = {0: (1, 1), 1: (12, 24, 48, 96, 192), 2: (12, 24, 48), 3: (10, 16, 24)}
+_NODES = {0: (1, 1), 1: (12, 24, 64, 192, 512, 1024), 2: (12, 24, 48), 3: (10, 16, 24)}
 _QUADRATURE_ERROR = 1e-4
 
 
@@ -275,7 +275,9 @@ class GaussianSelection(RecordsModel):
             likelihood = self._likelihood
         except TooLargeError:  # the estimates stand, with no log-likelihood
             likelihood = UnitLikelihood([], len(point))
-        peak = Peak(likelihood, Frame(point, np.eye(len(point)), self._constraints), point[None])
+        peak = Peak(
+            likelihood, Frame(point, np.eye(len(point)), self._constraints, np.ones(1)), point[None]
+        )
         return RecordsFit(self, method, [peak], trouble, chains)
 
     def fit(
@@ -297,6 +299,13 @@ class GaussianSelection(RecordsModel):
         second halves. It has converged if every R-hat is below 1.1.
         """
         return self._fitted(method, start, max_iterations, chains=chains, seed=seed)
+
+    @property
+    def _n_imputing(self) -> int:
+        # Under dropout the earlier outcomes are seen; with gaps they need not be.
+        lags = {lag for own in self._logits.lags for lag in own}
+        is_ignorable = 0 not in lags if self._first_at_risk else not lags
+        return self._psis.start if is_ignorable else len(self.parameters)
 
     def _contains(self, other: RecordsModel) -> bool:
         return (

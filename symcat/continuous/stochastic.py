@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from symcat.bayes.draws import PosteriorEstimate, check_room
 from symcat.bayes.units import check_whole, generator

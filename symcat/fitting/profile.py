@@ -27,6 +27,10 @@ class Climbable(Protocol):
     @property
     def other_starts(self) -> list[Array]: ...
 
+    @property
+    def scale(self) -> float:
+        """Roughly how far the estimand would move if every unit changed."""
+
     def value(self, point: Array) -> float: ...
 
     def climb(
@@ -48,8 +52,9 @@ def profile_limits(surface: Climbable, drop: float) -> tuple[float, float]:
         )
     top = surface.climb(surface.point)
     step = np.nan if top is None else top.std_error
-    if not 1e-3 / surface.units < step < 1 + abs(value):  # no usable error: start from one unit
-        step = max(1 / surface.units, 0.05 * abs(value))
+    unit = surface.scale / surface.units
+    if not 1e-3 * unit < step < surface.scale + abs(value):  # no usable error: start from one unit
+        step = max(unit, 0.05 * abs(value))
     return _limit(surface, drop, -step), _limit(surface, drop, step)
 
 

@@ -89,6 +89,19 @@ class Surface:
         self.rounding = sum(maximum.rounding for maximum in self.maxima)
 
     @property
+    def scale(self) -> float:
+        with np.errstate(all="ignore"):
+            slopes = [self.estimand.jacobian(x) for x in (self.centre, self.point)]
+        return next(
+            (
+                size
+                for size in (abs(own).max(initial=0) for own in map(dense, slopes))
+                if 0 < size < np.inf
+            ),
+            1.0,
+        )
+
+    @property
     def is_sparse(self) -> bool:
         """Whether a pattern that occurs has an empty class."""
         return not all(np.all(part.counts[~np.array(part.empty)]) for part in self._parts)

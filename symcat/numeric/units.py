@@ -128,8 +128,10 @@ class UnitLikelihood:
 @cache
 def normal_nodes(size: int, dimensions: int) -> tuple[Array, Array]:
     """Gauss-Hermite nodes (dimension, node) for standard normals, and their log weights."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(size)
+    from scipy.special import roots_hermitenorm
+
+    nodes, weights = roots_hermitenorm(size)
     grid = np.indices((size,) * dimensions).reshape(dimensions, size**dimensions)
-    logs = np.log(weights / weights.sum())[grid].sum(axis=0)
+    logs = np.log(weights / weights.sum() + 1e-300)[grid].sum(axis=0)
     matters = logs > -32  # beyond that a node adds only the risk of overflow
     return nodes[grid][:, matters], logs[matters]

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from symcat.errors import DataError, SymcatWarning, listing, warn
 from symcat.tables.tally import Tally
 
+ISO_DATE = r"[0-9]{4}-[0-9]{2}-[0-9]{2}"
+
 
 def check_repeated(tally: Tally, method: str) -> None:
     levels = {variable.levels for variable in tally.variables}
@@ -28,7 +30,7 @@ def check_order_of(names: Sequence[str], remedy: str) -> None:
     """Names that differ only in a number, such as week10 and week2, are expected in its order."""
     numbers = [[*map(int, re.findall(r"[0-9]+", name))] for name in names]
     if len({re.sub(r"[0-9]+", "#", name) for name in names}) == 1 and (
-        len(numbers[0]) == 1 and numbers != sorted(numbers)
+        (len(numbers[0]) == 1 or re.search(ISO_DATE, names[0])) and numbers != sorted(numbers)
     ):
         warn(
             f"The occasions are taken in the order {listing(names)}. If that is not the order in "

@@ -158,3 +158,24 @@ def fitted(values, family="normal", levels=("a", "b") * 3):
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(sc.SymcatError, match=message):
         call()
+
+
+def test_outcomes_far_from_zero_and_tiny_samples_keep_their_errors():
+    model = simulated("normal", 200, 1)
+    frame = model.records.to_frame()
+    far = continuous.read_records(frame.assign(y1=frame.y1 + 1e5), covariates=["g"])
+    far = continuous.ExponentialBCMAR(far, "g")
+    assert far.reduced().std_errors.tolist() == pytest.approx(model.reduced().std_errors.tolist())
+    with flags_allowed():
+        fit = fitted({"y": [1, 2, 4, 3, None, 7]})
+    assert fit.model.reduced().std_errors["mu_|1"] == pytest.approx(1.5 / 2**0.5)
+    assert fit.impute(1, seed=1)[0].y.notna().all()
+
+
+def test_a_family_may_have_a_kink_or_a_factorial():
+    values = {"y": [207, 190, 220, 201, 185, 230]}
+    laplace = continuous.ExponentialFamily(z, a, -sp.Abs(z), sp.log(a / 2))
+    poisson = continuous.ExponentialFamily(z, theta, z, -sp.exp(theta), -sp.log(sp.factorial(z)))
+    with flags_allowed():
+        assert fitted(values, laplace).params["a_|1"] == pytest.approx(1 / 204)
+        assert fitted(values, poisson).loglik == pytest.approx(fitted(values, "poisson").loglik)

@@ -56,6 +56,7 @@ def test_long_data_in_any_order_with_absent_rows():
         (WIDE.assign(count=2), {"covariates": COVARIATES}, "no weights"),
         (WIDE, {"outcomes": ["age"], "covariates": COVARIATES}, "named once"),
         (WIDE, {"outcomes": ["y_3"]}, "no single column 'y_3'"),
+        (WIDE.assign(id=[1, 2, "Total"]), {"covariates": COVARIATES}, "row 2: .* totals"),
         (WIDE[:0], {}, "no rows"),
     ],
 )
@@ -80,3 +81,19 @@ def test_labels_stay_text():
     records = read_records(frame, covariates=["g"])
     for shown in (records, DiggleKenward(records, "g", "1").fit()):
         assert "&#60;i&#62;" in shown._repr_html_() and "<b>" not in shown._repr_html_()
+
+
+def test_an_empty_row_is_a_unit_only_if_units_have_no_identifier(tmp_path):
+    (tmp_path / "named.csv").write_text("id,y1,y2\n1,2,3\n,,\n2,,\n3,4,5\n")
+    (tmp_path / "plain.csv").write_text("y1,y2\n2,3\n,\n4,5\n")
+    assert read_records(tmp_path / "named.csv") == read_records(tmp_path / "plain.csv")
+
+
+def test_occasions_that_are_not_numbers():
+    rows = pd.DataFrame(
+        {"id": [1, 2, 2], "visit": ["2021-01-05", "2020-11-01", "2021-01-05"], "y": [1, 2, 3]}
+    )
+    for frame in (rows, rows.assign(visit=pd.to_datetime(rows.visit))):
+        assert read_records(frame, long=list(rows)).to_frame().loc[2].tolist() == [2, 3]
+    with pytest.raises(sc.DataError, match="order of the occasions"):
+        read_records(rows.assign(visit=["end", "start", "end"]), long=list(rows))

@@ -205,6 +205,26 @@ def test_the_units_of_measurement_do_not_matter(origin, unit):
     )
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e7])
+def test_nor_do_they_to_a_profile_interval(unit):
+    frame = simulated("monotone", 50, 1).records.to_frame().astype(float)
+    fits = [
+        dropout(continuous.read_records(frame * [1, x, x, x], covariates=["x"]), "previous").fit()
+        for x in (1, unit)
+    ]
+    for name, power in (("sigma_11", 2), ("psi_1", -1)):
+        plain, scaled = (np.array(fit.profile_interval(name)) for fit in fits)
+        assert scaled / unit**power == pytest.approx(plain, rel=1e-5)
+
+
+def test_an_occasion_with_no_dropout_is_on_the_boundary_and_can_be_imputed():
+    frame = simulated("monotone", 50, 1).records.to_frame().dropna(subset="y2")
+    with pytest.warns(sc.BoundaryWarning):
+        fit = dropout(continuous.read_records(frame, covariates=["x"]), "occasion").fit()
+    assert (fit.boundary, fit.unidentified) == (("psi_0", "psi_1"), ())
+    assert fit.impute(1, seed=1)[0].notna().all(axis=None)
+
+
 def test_imputations_reproduce_the_fit():
     fit = simulated("monotone", 300, 1).fit()
     copies = [own.query("x == 1").y3 for own in fit.impute(300, seed=1)]

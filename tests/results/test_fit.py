@@ -146,7 +146,12 @@ def test_bad_arguments_are_named():
         (lambda: model.fit().conf_int(95), "between 0 and 1"),
         (lambda: model.fit().bootstrap(1), "at least 2"),
         (lambda: sc.Model(sc.Table.symbolic(2, 2)).fit(), "symbols"),
-        (lambda: sc.Model(sc.datasets.load("slovenia"), mechanism=sc.BCMAR()), "two variables"),
+        (
+            lambda: sc.Model(
+                sc.datasets.load("slovenia").select("attendance"), mechanism=sc.BCMAR()
+            ),
+            "two variables",
+        ),
     ]:
         with pytest.raises(sc.ModelError, match=cause):
             call()

@@ -1,5 +1,7 @@
 """A sheet as records: numeric outcomes, and covariates that are numbers or categories."""
 
+import datetime
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,7 +11,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from symcat.errors import listing
-from symcat.tables.reading import long, numbers
+from symcat.tables.dropout import ISO_DATE
+from symcat.tables.reading import long, numbers, totals
 from symcat.tables.reading.levels import Coder, for_column
 from symcat.tables.reading.roles import has_id_name
 from symcat.tables.reading.sheet import COUNT_NAMES, Column, Options, Sheet, folded
@@ -18,7 +21,7 @@ from symcat.tables.records import Records
 
 def as_records(sheet: Sheet, options: Options) -> Records:
     """The options' variables are the outcomes, and their strata the covariates."""
-    sheet = sheet.rows(~sheet.empty_rows()) if len(sheet.columns) > 1 and options.long else sheet
+    sheet = _without_separators(sheet, options)
     for name in (
         *(options.levels or ()),
         *(options.missing if isinstance(options.missing, Mapping) else ()),
@@ -31,13 +34,14 @@ def as_records(sheet: Sheet, options: Options) -> Records:
         used = _outcome_columns(sheet, options, covariates)
         names, index = [column.name for column in used], sheet.row_labels
         values = np.column_stack([_outcome(sheet, column, options) for column in used])
+        _refuse_totals(sheet, used, values)
         rows: Any = slice(None)
         index = pd.RangeIndex(len(sheet)) if sheet.source else index
     else:
         used = [sheet.column(name) for name in options.long]
         if options.variables is not None:
             raise sheet.error("With long=, the outcomes are the occasions. Leave outcomes= out.")
-        places = long.Places.of(sheet, options, used)
+        places = _in_time(long.Places.of(sheet, options, used), used[1], options)
         places.check_constant(covariates)
         names, rows = [f"{used[2].name}_{time}" for time in places.times.levels], places.first
         values = places.spread(_outcome(sheet, used[2], options), np.nan).T
@@ -53,6 +57,53 @@ def as_records(sheet: Sheet, options: Options) -> Records:
         {c.name: _covariate(sheet, c, options, notes)[rows] for c in covariates}, index
     )
     return Records(names, values, frame, notes)
+
+
+def _without_separators(sheet: Sheet, options: Options) -> Sheet:
+    """An empty row is a unit that shows nothing, unless every real unit has an identifier."""
+    empty = sheet.empty_rows()
+    if not empty.any():
+        return sheet
+    labels = [column for column in sheet.columns if has_id_name(column) or not column.name]
+    if options.long or any(not column.is_blank()[~empty].any() for column in labels):
+        return sheet.rows(~empty).noting(f"Empty rows were skipped ({empty.sum()}).")
+    return sheet.noting(f"Empty rows count as units with everything missing ({empty.sum()}).")
+
+
+def _in_time(places: long.Places, occasion: Column, options: Options) -> long.Places:
+    """Dates are put in order. Other text stays as it appears, if every subject's rows agree."""
+    levels = places.times.levels
+    is_stated = occasion.order or for_column(options.levels, places.sheet, occasion) is not None
+    if is_stated or not all(isinstance(level, str | datetime.date) for level in levels):
+        return places
+    if all(re.match(ISO_DATE, str(level)) for level in levels):
+        order = np.argsort([*map(str, levels)])
+        times = replace(places.times, levels=tuple(levels[i] for i in order))
+        return replace(places, times=times, when=np.argsort(order)[places.when])
+    if (back := pd.Series(places.when.astype(int)).groupby(places.who).diff().to_numpy() < 0).any():
+        raise places.sheet.error(
+            f"The rows do not show the order of the occasions {listing(levels)}. Give it in "
+            "levels=.",
+            occasion,
+            int(back.argmax()),
+        )
+    return places
+
+
+def _refuse_totals(sheet: Sheet, outcomes: Sequence[Column], values: NDArray[Any]) -> None:
+    """A row of sums or means would pass for one more unit."""
+    words = (*totals.TOTAL, "mean", "average")
+    is_summary = np.zeros(len(sheet), dtype=bool)
+    for column in sheet.columns:
+        if column not in outcomes and (found := column.matches(words)).sum() == 1:
+            is_summary |= found
+    if sheet.source and len(values) > 5 and np.all(np.abs(values[-1]) > 0):
+        is_summary[-1] |= np.allclose(np.nansum(values[:-1], axis=0), values[-1], 1e-9, 0)
+    if is_summary.any():
+        raise sheet.error(
+            "This looks like a row of totals or means, and not a unit. Remove it.",
+            row=int(is_summary.argmax()),
+        )
 
 
 def _outcome_columns(sheet: Sheet, options: Options, covariates: Sequence[Column]) -> list[Column]:
@@ -105,7 +156,7 @@ def _outcome(sheet: Sheet, column: Column, options: Options) -> NDArray[Any]:
         wrong = min(by_mark, key=len)[0]
         raise sheet.error(
             f"{column.values[wrong]!r} is not a finite number. If it marks a missing value, add it "
-            "to missing=; if the column is not an outcome, name the outcomes in outcomes=.",
+            "to missing=; if the column is not wanted, name the outcomes in outcomes=.",
             column,
             int(np.argmax(column.positions == wrong)),
         )
@@ -115,8 +166,8 @@ def _outcome(sheet: Sheet, column: Column, options: Options) -> NDArray[Any]:
 def _covariate(sheet: Sheet, column: Column, options: Options, notes: list[str]) -> Any:
     if for_column(options.levels, sheet, column) is None and not column.order:
         present, found = _readings(sheet, column, options)
-        if found:
-            return _by_row(column, present, found[0])
+        if found or sum(numbers.parse(x) is not None for x in column.values[present]) > 20:
+            return _outcome(sheet, column, options)  # which names any stray text
     coder = Coder(sheet, column, options)
     variable, codes = coder.code()
     if variable.coarse:
