@@ -78,11 +78,11 @@ class ExponentialBCMAR(RecordsModel):
         own = [[in_stratum(x, j) for x in self._family.parameters] for j in numbers]
         seconds = [[self._mechanism._second_missing(j + 1, m) for j in numbers] for m in (0, 1)]
         labels = {
-            x: f"share of {level}"
+            x: f"share with {first} = {level}"
             for x, level in zip(shares.parameters, self._levels, strict=False)
         }
         labels |= {
-            x: f"{name} at {level}"
+            x: f"{name} given {first} = {level}"
             for row, level in zip(own, self._levels, strict=True)
             for x, name in zip(row, self._family.parameters, strict=True)
         }

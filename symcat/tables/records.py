@@ -101,7 +101,7 @@ class Records(Tabular):
         ]
         title = f"{self.n:,} units"
         if self.covariates:
-            title += f", with the covariates {listing(self.covariates)}"
+            title += f"; covariates: {listing(self.covariates)}"
         notes = [*self._notes, *["Rarer patterns are not shown."] * (len(counts) > _MOST_PATTERNS)]
         grid = Grid([*self._outcomes, "units"], rows, 0)
         return [Heading(title), grid, *([Paragraph(" ".join(notes))] if notes else [])]
