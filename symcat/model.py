@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from symcat.families import UserFunction
 from symcat.fitting.assembly import Assembly
 from symcat.fitting.maximum import METHODS, find_maximum
 from symcat.fitting.parts import Part
+from symcat.large.fit import LargeFit
+from symcat.large.table import LIMITS, LargeTable
 from symcat.markup import Block, Heading, Paragraph, Typeset
 from symcat.measurement.base import Measurement
 from symcat.measurement.custom import CustomMeasurement
@@ -63,11 +66,17 @@ class Model(Typeset):
                 "Table.from_frame, Table.from_margins or read_table."
             )
         self._table, self._measurement, self._mechanism = table, measurement, mechanism
-        self._assembly = Assembly(
-            table._tally,
+        self._families = (
             _family(measurement, "measurement", Measurement, CustomMeasurement),
             _family(mechanism, "mechanism", Mechanism, CustomMechanism),
         )
+        self._large = LargeTable.of(table._tally, *self._families)
+        if self._large is None:
+            self._assembly = Assembly(table._tally, *self._families)
+
+    @cached_property
+    def _assembly(self) -> Assembly:
+        raise TooLargeError(LIMITS)  # only a large table has not set it
 
     @property
     def table(self) -> Table:
@@ -87,7 +96,7 @@ class Model(Typeset):
     @property
     def parameters(self) -> tuple[sp.Symbol, ...]:
         """The free symbols, in order. With strata, theta_11|2 is theta_11 in the second."""
-        return self._assembly.parameters
+        return (self._large or self._assembly).parameters
 
     @property
     def symbols(self) -> dict[str, sp.Symbol]:
@@ -115,7 +124,7 @@ class Model(Typeset):
 
         With strata, name the stratum too: `model.probability(gender="girl", obese_1981="yes")`.
         """
-        return self._assembly.probability({**(levels or {}), **named})
+        return (self._large or self._assembly).probability({**(levels or {}), **named})
 
     def class_probabilities(self) -> dict[sp.Symbol, sp.Expr]:
         """The probability of each observed class, keyed by the symbol of its count."""
@@ -219,6 +228,8 @@ class Model(Typeset):
         Standard errors come from the "observed" `information`, or the one "expected" under this
         model's mechanism. With `boundary="free"` they treat a parameter on the boundary as if it
         could move, which widens them; by default it is held "fixed".
+
+        A table of over 2,500 cells takes only the defaults and `max_iterations`.
         """
         return self._fit(method, start, max_iterations, information, boundary)._warned()
 
@@ -230,7 +241,8 @@ class Model(Typeset):
         information: str = "observed",
         boundary: str = "fixed",
     ) -> Fit:
-        is_expected(information, self._assembly)
+        if self._large is None:
+            is_expected(information, self._assembly)
         if boundary not in ("fixed", "free"):
             raise ModelError(f'boundary must be "fixed" or "free"; got {boundary!r}.')
         if method not in METHODS:
@@ -241,6 +253,14 @@ class Model(Typeset):
             isinstance(max_iterations, numbers.Integral) and max_iterations > 0
         ):
             raise ModelError(f"max_iterations must be a positive integer; got {max_iterations!r}.")
+        is_default = (method, start is None, information, boundary) == (
+            "auto",
+            True,
+            "observed",
+            "fixed",
+        )
+        if self._large is not None and is_default:
+            return LargeFit(self, self._large, max_iterations)
         parts = self._assembly.parts
         starts = [None] * len(parts) if start is None else self._starts(start)
         pairs = zip(parts, starts, strict=True)
@@ -282,7 +302,7 @@ class Model(Typeset):
     def _blocks(self) -> list[Block]:
         names = enumerated(self.parameters, 24)
         return [
-            Heading(f"Model: {self._assembly.title}"),
+            Heading(f"Model: {(self._large or self._assembly).title}"),
             Paragraph(
                 f"{len(self.parameters)} free parameters", *([": "] if names else []), *names, "."
             ),

@@ -12,7 +12,7 @@ LAYERS = [
     {"measurement", "mechanisms"},
     {"symbolic"},
     {"fitting"},
-    {"model", "results"},
+    {"model", "results", "large"},
     {"inference", "sensitivity", "bayes", "longitudinal", "continuous"},
     {"plots", "course", "cli", "__init__", "__main__"},
 ]

@@ -14,10 +14,9 @@ from symcat.errors import ConvergenceWarning, ModelError, SymcatWarning, listing
 from symcat.fitting.uncertainty import Assessment, Spread
 from symcat.markup import Block, Heading, Paragraph, number
 from symcat.numeric.functions import Array
-from symcat.results.comparison import ON_BOUNDARY, LikelihoodRatioTest
+from symcat.results.comparison import LikelihoodRatioTest
 from symcat.results.estimates import Estimates
 from symcat.results.fit import METHOD_NAMES
-from symcat.results.wald import chi_square_tail
 from symcat.tables.display import unused_name
 
 if TYPE_CHECKING:
@@ -176,10 +175,8 @@ class RecordsFit(Estimates):
                 "{} is not a restriction of {}. Compare each with a model that "
                 "contains both.".format(*titles)
             )
-        note = ON_BOUNDARY if small.boundary or large.boundary else ""
-        statistic = max(statistic, 0.0)
-        return LikelihoodRatioTest(
-            *titles, statistic, df, chi_square_tail(statistic, df), note
+        return LikelihoodRatioTest._of(
+            titles, statistic, df, bool(small.boundary or large.boundary)
         )._warned()
 
     def impute(self, m: int = 20, seed: Any = None) -> list[pd.DataFrame]:

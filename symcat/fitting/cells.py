@@ -1,6 +1,7 @@
 """The cells of a table, and estimands in their probabilities, which mean the same in any model."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -57,22 +58,34 @@ def cell_function(tally: Tally, estimand: Any, others: Sequence[sp.Symbol] = ())
 
 def cell_index(tally: Tally, variables: Sequence[Variable] | None = None) -> pd.Index:
     """The strata crossed with the levels of some variables; by default, with every cell."""
-    variables = variables or tally.variables
-    cells = pd.MultiIndex.from_product([variable.levels for variable in variables])
-    names = [*tally.strata, *(variable.name for variable in variables)]
-    rows = [(*stratum, *cell) for stratum in tally.stratum_labels for cell in cells]
+    variables = tuple(variables or tally.variables)
+    # The text is in the key because 1, 1.0 and True are equal, and are different labels.
+    key = variables, tally.strata, tally.stratum_labels
+    return _cell_index(*key, repr(key)).view()
+
+
+@lru_cache(maxsize=32)
+def _cell_index(
+    variables: tuple[Variable, ...], strata: tuple[str, ...], labels: Any, _: str
+) -> pd.Index:
+    names = [*strata, *(variable.name for variable in variables)]
     if len(names) == 1:
-        return pd.Index([row[0] for row in rows], name=names[0])
+        return pd.Index(list(variables[0].levels), name=names[0])
+    stratum, *codes = np.indices((len(labels), *(len(v.levels) for v in variables))).reshape(
+        1 + len(variables), -1
+    )
     # Levels are listed in the table's order, so that the index counts as sorted.
-    columns = [pd.Index(column, dtype=object) for column in zip(*rows, strict=True)]
-    coded = [column.factorize() for column in columns]
-    levels = [values.infer_objects() for _, values in coded]
-    return pd.MultiIndex(levels, [codes for codes, _ in coded], names=names)
+    coded = [pd.Index(column, dtype=object).factorize() for column in zip(*labels, strict=True)]
+    levels = [*(own for _, own in coded), *(pd.Index(v.levels, dtype=object) for v in variables)]
+    codes = [*(own[stratum] for own, _ in coded), *codes]
+    return pd.MultiIndex([own.infer_objects() for own in levels], codes, names=names)
 
 
 def on_cells(tally: Tally, values: Array) -> Array:
     """Values for the possible cells, with zeros put in for the structural ones."""
     grid = tally.grid
+    if not grid.impossible:
+        return np.array(values, dtype=float)
     possible = np.tile(np.isin(range(np.prod(grid.sizes)), grid.cells), len(tally.stratum_labels))
     full = np.zeros((len(possible), *values.shape[1:]))
     full[possible] = values

@@ -103,7 +103,8 @@ def split(tally: Tally, measurement: Measurement, mechanism: Mechanism) -> tuple
         raise TooLargeError(
             f"This model would fit {cells:,} cells at once, and the limit is {MOST_CELLS:,}. "
             "Choose fewer variables with table.select(...) or --variables, or make the fully "
-            "observed ones strata."
+            "observed ones strata. Saturated() and LogLinear(formula) have no such limit under MAR "
+            "or MCAR."
         )
     observed = [tally.classes(stratum) for stratum in range(n_strata)]
     if isinstance(mechanism, IgnorableMechanism) and any(

@@ -3,7 +3,7 @@
 import itertools
 import re
 import string
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -83,6 +83,19 @@ def design(formula: str, scores: Mapping[str, Sequence[float]], tally: Tally) ->
     return independent_columns(parse(formula), columns, span, scores, {})
 
 
+def factored(
+    formula: str, scores: Mapping[str, Sequence[float]], tally: Tally
+) -> tuple[list[DesignColumn], list[NDArray[Any]]]:
+    """Every candidate column, as its values (column, level) along the strata and each variable."""
+    columns = [*stratum_variables(tally), *((v, np.arange(len(v.levels))) for v in tally.variables)]
+    found = list(_candidates(parse(formula), columns, scores, {}))
+    axes = [np.ones((len(found), size)) for size in (len(tally.stratum_labels), *tally.grid.sizes)]
+    for number, (_, parts) in enumerate(found):
+        for axis, values in parts.items():
+            axes[max(axis - len(tally.strata) + 1, 0)][number] *= values
+    return [column for column, _ in found], axes
+
+
 def independent_columns(
     terms: Terms,
     columns: Sequence[tuple[Variable, NDArray[Any]]],
@@ -92,8 +105,24 @@ def independent_columns(
 ) -> list[DesignColumn]:
     """The columns of some terms, in factors with these codes and in `numeric`, that enlarge `span`.
 
-    Candidates that avoid each factor's first level come first, which gives the usual corner
-    constraints. Whatever structural zeros or absent strata make redundant is dropped.
+    Whatever structural zeros or absent strata make redundant is dropped.
+    """
+    whole = (
+        column._replace(values=np.prod(list(parts.values()), axis=0, dtype=float))
+        for column, parts in _candidates(terms, columns, scores, numeric)
+    )
+    return [column for column in whole if span.add(column.values)]
+
+
+def _candidates(
+    terms: Terms,
+    columns: Sequence[tuple[Variable, NDArray[Any]]],
+    scores: Mapping[str, Sequence[float]],
+    numeric: Mapping[str, NDArray[Any]],
+) -> Iterator[tuple[DesignColumn, dict[int, NDArray[Any]]]]:
+    """Columns with no values yet, and the factors that make them, by axis.
+
+    Those that avoid each factor's first level come first, which gives the usual corner constraints.
     """
     names = [*(variable.name for variable, _ in columns), *numeric]
     if unknown := [n for n in (*scores, *(n for t in terms for n, _ in t)) if n not in names]:
@@ -110,7 +139,6 @@ def independent_columns(
             return _scores(variable, scores)[codes], f"score({variable.name})"
         return codes == level, f"{variable.name}[{variable.levels[level]}]"
 
-    kept = []
     for term in terms:
         factors = sorted(
             (names.index(n), is_scored or names.index(n) >= len(columns)) for n, is_scored in term
@@ -118,10 +146,11 @@ def independent_columns(
         choices = [[-1] if scored else range(len(columns[a][0].levels)) for a, scored in factors]
         for levels in sorted(itertools.product(*choices), key=lambda levels: levels.count(0)):
             parts, labels = zip(*map(factor, (axis for axis, _ in factors), levels), strict=True)
-            if span.add(values := np.prod(parts, axis=0, dtype=float)):
-                own = tuple(name for name, _ in term)
-                kept.append(DesignColumn(_name(factors, levels), ":".join(labels), values, own))
-    return kept
+            by_axis: dict[int, NDArray[Any]] = {}
+            for (axis, _), values in zip(factors, parts, strict=True):
+                by_axis[axis] = by_axis.get(axis, 1.0) * values
+            own = tuple(name for name, _ in term)
+            yield DesignColumn(_name(factors, levels), ":".join(labels), np.zeros(0), own), by_axis
 
 
 def _name(factors: Sequence[tuple[int, bool]], levels: Sequence[int]) -> str:

@@ -1,5 +1,6 @@
 """The likelihood-ratio test between two fits of one table."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,7 @@ from symcat.tables.layout import ObservedClass
 if TYPE_CHECKING:
     from symcat.results.fit import Fit
 
-ON_BOUNDARY = "A fit is on the boundary, so the chi-square p-value is only a rough guide."
+_ON_BOUNDARY = "A fit is on the boundary, so the chi-square p-value is only a rough guide."
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,6 +32,15 @@ class LikelihoodRatioTest(Tabular):
     df: int
     p_value: float
     note: str = ""
+
+    @staticmethod
+    def _of(
+        names: Sequence[str], statistic: float, df: int, is_on_boundary: bool
+    ) -> "LikelihoodRatioTest":
+        statistic, note = max(statistic, 0.0), _ON_BOUNDARY * is_on_boundary
+        return LikelihoodRatioTest(
+            names[0], names[1], statistic, df, chi_square_tail(statistic, df), note
+        )
 
     def _warned(self) -> "LikelihoodRatioTest":
         if self.note:
@@ -60,18 +70,12 @@ def likelihood_ratio_test(first: "Fit", second: "Fit") -> LikelihoodRatioTest:
             f"{inner.title} (rank {inner.sample_rank}) is not a restriction of {outer.title} "
             f"(rank {outer.sample_rank}). Compare each with a model that contains both."
         )
-    note = ""
-    if small.boundary or large.boundary:
-        note = ON_BOUNDARY
     names = [inner.title, outer.title]
     if inner.measurement == outer.measurement:
         names = [repr(inner.mechanism), repr(outer.mechanism)]
     elif inner.mechanism == outer.mechanism:
         names = [repr(inner.measurement), repr(outer.measurement)]
-    statistic = max(statistic, 0.0)
-    return LikelihoodRatioTest(
-        names[0], names[1], statistic, df, chi_square_tail(statistic, df), note
-    )
+    return LikelihoodRatioTest._of(names, statistic, df, bool(small.boundary or large.boundary))
 
 
 def _is_nested(inner: Assembly, outer: Assembly) -> bool:

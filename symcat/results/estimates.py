@@ -1,5 +1,6 @@
 """What every maximum-likelihood fit offers, whether of a table or of records."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -7,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import sympy as sp
 
 from symcat.errors import (
     BoundaryWarning,
@@ -19,6 +21,7 @@ from symcat.errors import (
 )
 from symcat.fitting.names import Names
 from symcat.fitting.profile import Climbable, profile_limits
+from symcat.fitting.uncertainty import Assessment
 from symcat.markup import Block, Grid, Paragraph, Tabular, number
 from symcat.numeric.functions import Array
 from symcat.results import wald
@@ -72,6 +75,21 @@ class Estimates(Tabular, ABC):
     def _surface(self, expression: Any) -> Climbable: ...
 
     @property
+    def _root(self) -> Array:
+        return np.asarray(self._joint_spread.curved)
+
+    @property
+    def _parameters(self) -> tuple[sp.Symbol, ...]:
+        return self._assembly.parameters
+
+    @property
+    def _labels(self) -> dict[str, str]:
+        return {symbol.name: text for symbol, text in self._assembly.labels.items()}
+
+    def _assess(self, expressions: Sequence[Any]) -> Assessment:
+        return self._joint_spread.assess(self._assembly.functions(expressions))
+
+    @property
     def aic(self) -> float:
         """-2 loglik + 2 k, where k counts the identified parameters, mechanism included."""
         return -2 * self.loglik + 2 * self._rank
@@ -89,7 +107,7 @@ class Estimates(Tabular, ABC):
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance matrix of the free parameters."""
-        matrix = self._joint_spread.curved @ self._joint_spread.curved.T
+        matrix = self._root @ self._root.T
         without = self.std_errors.isna().to_numpy()
         matrix[without], matrix[:, without] = np.nan, np.nan
         return pd.DataFrame(matrix, self._names, self._names)
@@ -103,7 +121,7 @@ class Estimates(Tabular, ABC):
         """One row per free parameter: estimate, standard error, interval and flag."""
         flags = pd.Series([self._flag(name) for name in self._names], self._names, str, "flag")
         table = pd.concat([self.params, self.std_errors, self.conf_int(level), flags], axis=1)
-        terms = [self._assembly.labels.get(symbol, "") for symbol in self._assembly.parameters]
+        terms = [*map(self._labels.get, self._names, itertools.repeat(""))]
         return table.assign(term=terms) if any(terms) else table
 
     @cached_property
@@ -124,9 +142,13 @@ class Estimates(Tabular, ABC):
         return estimate
 
     def _estimate(self, expression: Any) -> tuple[Estimate, type[SymcatWarning] | None]:
-        found = self._joint_spread.assess(self._assembly.function(expression))
-        value, error = float(found.values[0]), float(found.errors[0])
         used = {symbol.name for symbol in self._assembly.expression(expression).free_symbols}
+        return self._judged(self._assess([expression]), used)
+
+    def _judged(
+        self, found: Assessment, used: set[str]
+    ) -> tuple[Estimate, type[SymcatWarning] | None]:
+        value, error = float(found.values[0]), float(found.errors[0])
         if not self.converged:
             return Estimate(value, np.nan, "The fit did not converge."), ConvergenceWarning
         if found.unidentified[0] and not (len(used) == 1 and used <= self._only_on_boundary):
@@ -159,7 +181,7 @@ class Estimates(Tabular, ABC):
 
     def _delta(self, expressions: Sequence[Any]) -> tuple[Array, Array]:
         """Values and covariance loadings of several functions, all of which must have errors."""
-        found = self._joint_spread.assess(self._assembly.functions(expressions))
+        found = self._assess(expressions)
         for expression, value, error in zip(expressions, found.values, found.errors, strict=True):
             if not np.isfinite(value + error):
                 raise ModelError(
@@ -173,9 +195,7 @@ class Estimates(Tabular, ABC):
 
         Give names, SymPy expressions or equations, or a contrast matrix on `params`.
         """
-        return wald.wald_test(
-            *self._delta(wald.restrictions(restrictions, self._assembly.parameters))
-        )
+        return wald.wald_test(*self._delta(wald.restrictions(restrictions, self._parameters)))
 
     @property
     def _only_on_boundary(self) -> set[str]:
@@ -213,7 +233,7 @@ class Estimates(Tabular, ABC):
 
     def _parameter_grid(self, names: Sequence[str]) -> Grid:
         params, errors = self.params, self.std_errors
-        terms = {x.name: f"{x.name}  {text}" for x, text in self._assembly.labels.items() if text}
+        terms = {name: f"{name}  {text}" for name, text in self._labels.items() if text}
         rows = [
             [terms.get(n, n), number(params[n]), number(errors[n]), self._flag(n)] for n in names
         ]

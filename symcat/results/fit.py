@@ -32,6 +32,7 @@ METHOD_NAMES = {
     "scoring": "scoring",
     "em": "EM",
     "stochastic_em": "stochastic EM",
+    "quasi_newton": "quasi-Newton",
 }
 _MOST_ROWS = 100
 

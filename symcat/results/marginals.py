@@ -1,5 +1,6 @@
 """Marginal and conditional probabilities of a fit, with intervals."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,9 +11,10 @@ import pandas as pd
 from symcat.errors import DataError
 from symcat.fitting.assembly import Assembly
 from symcat.fitting.cells import cell_index
-from symcat.fitting.uncertainty import Spread
+from symcat.fitting.uncertainty import Assessment, Spread
 from symcat.numeric.functions import Array, VectorFunction, dense
 from symcat.results.estimate import normal_quantile
+from symcat.tables.tally import Tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +48,35 @@ def marginal(
     level: float,
 ) -> pd.DataFrame:
     tally = assembly.tally
-    names, known = [*given, *variables], [variable.name for variable in tally.variables]
-    if not variables or len(set(names)) < len(names) or not set(names) <= set(known):
-        raise DataError(f"Name different variables from {known}; results are by stratum already.")
-    axes = [known.index(name) for name in names]
-    sizes = [tally.grid.sizes[axis] for axis in axes]
-    positions = np.array(np.unravel_index(tally.grid.cells, tally.grid.sizes))[axes]
-    row, rows = np.ravel_multi_index(tuple(positions), sizes), np.arange(np.prod(sizes))[:, None]
-    within = np.prod(sizes[len(given) :])
+    axes, row, within = margin_rows(tally, variables, given)
+    row, rows = row[list(tally.grid.cells)], np.arange(row.max() + 1)[:, None]
     found = []
     for part, spread in zip(assembly.parts, spreads, strict=True):
         strata = np.eye(len(part.strata))
         sums = (np.kron(strata, match) for match in (row == rows, row // within == rows // within))
         found.append(spread.assess(_Shares(part.spec.measurement_function, *sums)))
+    return margin_frame(tally, axes, found, level)
+
+
+def margin_rows(
+    tally: Tally, variables: Sequence[str], given: Sequence[str]
+) -> tuple[list[int], Array, int]:
+    """The margin's axes, each cell's row in it, and how many rows share a level of the given."""
+    names, known = [*given, *variables], [variable.name for variable in tally.variables]
+    if not variables or len(set(names)) < len(names) or not set(names) <= set(known):
+        raise DataError(f"Name different variables from {known}; results are by stratum already.")
+    axes = [known.index(name) for name in names]
+    sizes = [tally.grid.sizes[axis] for axis in axes]
+    positions = np.indices(tally.grid.sizes, sparse=True)
+    row = np.broadcast_to(
+        np.ravel_multi_index([positions[axis] for axis in axes], sizes), tally.grid.sizes
+    )
+    return axes, row.ravel(), math.prod(sizes[len(given) :])
+
+
+def margin_frame(
+    tally: Tally, axes: Sequence[int], found: Sequence[Assessment], level: float
+) -> pd.DataFrame:
     p = np.clip(np.concatenate([part.values for part in found]), 0, 1)
     errors = np.concatenate([part.errors for part in found])
     flags = np.concatenate(

@@ -1,0 +1,1 @@
+"""Tables with too many cells to give each a symbol: the ignorable likelihood in matrix form."""
