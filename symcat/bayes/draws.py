@@ -31,6 +31,19 @@ def check_room(chains: int, draws: int, width: int) -> None:
         )
 
 
+def _is_plainly_mixed(draws: Array) -> bool:
+    """Whether the half chains agree, in level and in spread, as if each had 200 independent draws.
+
+    That is four times within the limit on R-hat. Ranking the draws costs more than making them.
+    """
+    length = draws.shape[1] // 2
+    halves = draws[:, : 2 * length].reshape(-1, length)
+    views = halves, np.abs(halves - halves.mean())
+    return len(halves) >= 16 and all(
+        own.mean(axis=1).var(ddof=1) < own.var() / 200 for own in views
+    )
+
+
 @dataclass(frozen=True, repr=False)
 class PosteriorEstimate(Estimate):
     """`value` is the posterior mean, and `std_error` the posterior standard deviation.
@@ -192,7 +205,8 @@ class Posterior(Tabular):
 
     @cached_property
     def _checked(self) -> dict[str, PosteriorEstimate]:
-        """The cells whose successive draws are most alike, and the hyperparameters."""
+        """The cells whose successive draws are most alike, and the hyperparameters; less any that
+        have plainly mixed."""
         thetas = cell_thetas(self._units.tally)
         steps = np.diff(self._cells, axis=1).var(axis=(0, 1))
         slowest = np.argsort(steps / np.maximum(self._cells.var(axis=(0, 1)), 1e-300))
@@ -200,7 +214,11 @@ class Posterior(Tabular):
             str(thetas[cell]): self._cells[..., cell] for cell in sorted(slowest[:_MOST_CHECKED])
         }
         checked |= {x.name: values for x, values in self._named.items() if "pi" not in x.name}
-        return {name: PosteriorEstimate.of(values) for name, values in checked.items()}
+        return {
+            name: PosteriorEstimate.of(values)
+            for name, values in checked.items()
+            if self._others or not _is_plainly_mixed(values)
+        }
 
     @property
     def converged(self) -> bool:

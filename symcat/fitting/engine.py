@@ -1,15 +1,17 @@
 """Everything that is derived from a specification, made on demand and kept by table shape."""
 
 from functools import cached_property, lru_cache
+from typing import cast
 
 import numpy as np
 import scipy.linalg
 import sympy as sp
 
 from symcat.errors import ModelError
+from symcat.numeric.batch import Batched, BatchedMatrixForm
 from symcat.numeric.em import FactoredModel
 from symcat.numeric.functions import Array, VectorFunction, dense
-from symcat.numeric.likelihood import Likelihood
+from symcat.numeric.likelihood import Likelihood, MatrixForm
 from symcat.numeric.starts import scattered
 from symcat.symbolic.algebra import is_affine
 from symcat.symbolic.compiling import compile_for_em, compile_likelihood
@@ -21,6 +23,8 @@ from symcat.symbolic.specification import Specification
 from symcat.symbolic.steps import Solution
 
 _MOST_CLASSES_TO_SOLVE = 400
+_MOST_BATCHED_PARAMETERS, _MOST_BATCHED_TERMS = 60, 400
+_N_STARTS = 16
 
 
 class Engine:
@@ -39,6 +43,23 @@ class Engine:
         return compile_likelihood(self.factors)
 
     @cached_property
+    def batched(self) -> Batched | None:
+        """The likelihood of many problems at once, if the model is small enough for that."""
+        size, form = len(self.spec.parameters), self.likelihood
+        if (
+            not 0 < size <= _MOST_BATCHED_PARAMETERS
+            or len(self.spec.term_class) > _MOST_BATCHED_TERMS
+        ):
+            return None
+        return BatchedMatrixForm(form) if isinstance(form, MatrixForm) else cast(Batched, form)
+
+    @cached_property
+    def other_starts(self) -> Array:
+        """Where to look for further maxima. A numerical M step is slow, so it gets fewer starts."""
+        size = _N_STARTS // (4 if self.em_model.blocks else 1)
+        return scattered(self.em_model, self.spec.start, size, spread=2.0)
+
+    @cached_property
     def em_model(self) -> FactoredModel:
         return compile_for_em(self.factors)
 
@@ -50,6 +71,12 @@ class Engine:
     def symbols(self) -> VectorFunction:
         """The parameters and the named quantities, in the order of `symbols_in_order`."""
         return self.spec.function(self.factors.symbols_in_order)
+
+    @cached_property
+    def parameter_rows(self) -> Array:
+        """Where the parameters are among the `symbols`."""
+        row = {symbol: number for number, symbol in enumerate(self.factors.symbols_in_order)}
+        return np.array([row[symbol] for symbol in self.spec.parameters], dtype=int)
 
     @cached_property
     def is_concave(self) -> bool:

@@ -7,17 +7,17 @@ import numpy as np
 
 from symcat.errors import NoClosedFormError
 from symcat.fitting.parts import Part
+from symcat.numeric.batch import climb_all
 from symcat.numeric.charts import Chart
 from symcat.numeric.em import run_em
 from symcat.numeric.functions import Array, ratio, weighted_log
 from symcat.numeric.likelihood import expected_information, outer_information, per_unit
 from symcat.numeric.newton import maximise
 from symcat.numeric.optimality import Geometry, Objective, examine
-from symcat.numeric.starts import inside, scattered
+from symcat.numeric.starts import inside
 from symcat.symbolic.evaluating import evaluate
 
 METHODS = ("auto", "closed_form", "newton", "scoring", "em")
-N_STARTS = 16
 _MOST_FOR_NEWTON_FIRST, _MOST_FOR_NEWTON = 300, 1000  # its steps cost the cube of the size
 _PLAIN_EM_STEPS = 3000
 
@@ -75,6 +75,8 @@ def find_maximum(
             return found
     except NoClosedFormError:
         pass
+    if start is None and max_iterations is None and (plain := _plain_maximum(part)) is not None:
+        return plain
     size = len(part.parameters)
     first, second = ("newton", "em") if size <= _MOST_FOR_NEWTON_FIRST else ("em", "newton")
     found = _search(part, first, start, max_iterations)
@@ -84,6 +86,26 @@ def find_maximum(
     if found.geometry.is_maximum or size > _MOST_FOR_NEWTON:
         return found
     return best_of([found, _search(part, second, start, max_iterations)])
+
+
+def _plain_maximum(part: Part) -> Maximum | None:
+    """Most fits have one maximum, well inside, which undamped steps from every start reach."""
+    engine = part.engine
+    if engine.batched is None or not (engine.is_concave or engine.em_model.blocks):
+        return None
+    starts = part.spec.start[:, None]
+    if not engine.is_concave:
+        starts = np.hstack([starts, engine.other_starts])
+    ends = climb_all(
+        engine.batched,
+        engine.constraints,
+        starts,
+        part.counts[:, None].repeat(starts.shape[1], axis=1),
+    )
+    if not ends.is_confirmed.all() or ends.active.any() or np.ptp(ends.points, axis=1).max() > 1e-8:
+        return None
+    found = Maximum(part, "newton", ends.points[:, 0], np.array(ends.path))
+    return found if found.geometry.is_maximum and not found.geometry.flat.size else None
 
 
 def _by_formula(part: Part) -> Maximum:
@@ -104,7 +126,7 @@ def _search(part: Part, method: str, start: Array | None, max_iterations: int | 
     if start is not None or not len(centre) or first.is_global:
         return first
     if method != "em":
-        others = [_climb(part, method, x, max_iterations, True) for x in other_starts(part).T]
+        others = [_climb(part, method, x, max_iterations, True) for x in part.engine.other_starts.T]
         return best_of([first, *others])
     others = _scout_by_em(part, max_iterations or 600)
     leader = best_of([first, *others])
@@ -115,16 +137,10 @@ def _search(part: Part, method: str, start: Array | None, max_iterations: int | 
 
 def _scout_by_em(part: Part, cycles: int) -> list[Maximum]:
     """EM from the other starts, as one batch. Each path holds only its two ends."""
-    starts = other_starts(part)
+    starts = part.engine.other_starts
     counts = np.repeat(part.counts[:, None], starts.shape[1], axis=1)
     ends = run_em(part.engine.em_model, counts, starts, 0, cycles).points
     return [Maximum(part, "em", b, np.array([a, b])) for a, b in zip(starts.T, ends.T, strict=True)]
-
-
-def other_starts(part: Part) -> Array:
-    """Where to look for further maxima. A numerical M step is slow, so it gets fewer starts."""
-    model = part.engine.em_model
-    return scattered(model, part.spec.start, N_STARTS // (4 if model.blocks else 1), spread=2.0)
 
 
 def best_of(candidates: list[Maximum]) -> Maximum:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from symcat.mechanisms.ignored import Ignored
 from symcat.numeric.functions import Array
 from symcat.symbolic.specification import Specification
 from symcat.tables.construct import exact
-from symcat.tables.layout import ObservedClass, in_stratum
+from symcat.tables.layout import CellGrid, Layout, ObservedClass, in_stratum
 from symcat.tables.tally import Tally
 
 MOST_CELLS = 2500
@@ -114,8 +114,10 @@ def split(tally: Tally, measurement: Measurement, mechanism: Mechanism) -> tuple
     cell_model = measurement._probabilities(tally, len(groups[0]))
     parts = []
     for group in groups:
-        layouts = tuple(mechanism._layout(tally.grid, list(observed[s]), s) for s in group)
-        rules = mechanism._probabilities(layouts)
+        classes = tuple((s, tuple(observed[s])) for s in group)
+        # Only these are known to depend on nothing else; a user's function may.
+        stated = _remembered if isinstance(mechanism, IgnorableMechanism) else _stated
+        layouts, rules = stated(mechanism, tally.grid, classes)
         _check_distinct(
             cell_model,
             rules,
@@ -126,6 +128,16 @@ def split(tally: Tally, measurement: Measurement, mechanism: Mechanism) -> tuple
         _check_counts(part)
         parts.append(part)
     return tuple(parts)
+
+
+def _stated(
+    mechanism: Mechanism, grid: CellGrid, classes: tuple[tuple[int, tuple[ObservedClass, ...]], ...]
+) -> tuple[tuple[Layout, ...], Probabilities]:
+    layouts = tuple(mechanism._layout(grid, own, stratum) for stratum, own in classes)
+    return layouts, mechanism._probabilities(layouts)
+
+
+_remembered = lru_cache(maxsize=128)(_stated)
 
 
 def _check_distinct(cells: Probabilities, rules: Probabilities, may_share: bool) -> None:

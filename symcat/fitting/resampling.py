@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from symcat.errors import TooLargeError
-from symcat.fitting.maximum import Maximum, best_of, find_maximum, other_starts
+from symcat.fitting.maximum import Maximum, best_of, find_maximum
 from symcat.fitting.parts import Part
+from symcat.numeric.batch import climb_all
 from symcat.numeric.em import run_em
 from symcat.numeric.functions import Array
 from symcat.numeric.likelihood import per_unit
 from symcat.numeric.newton import refine
 
-_BATCH = 100
+_BATCH_ENTRIES = 200_000  # terms times parameters times replicates
 _SCOUTING_CYCLES = 60
 
 
@@ -45,7 +46,7 @@ def resample(part: Part, replicates: int, rng: np.random.Generator) -> Array:
 
 
 def refit(fitted: Maximum, counts: Array, advance: Callable[[int], object]) -> Refits:
-    """The closed form on the whole batch where it is admissible; a search for the rest."""
+    """The closed form on the whole batch where it is admissible; then batches of searches."""
     part, replicates = fitted.part, counts.shape[1]
     points = np.full((len(fitted.point), replicates), np.nan)
     formula, inadmissible = part.engine.batch_formula(part.empty), None
@@ -59,35 +60,55 @@ def refit(fitted: Maximum, counts: Array, advance: Callable[[int], object]) -> R
         on_boundary, inadmissible = np.any(slack <= 1e-13, axis=0), ~converged
         advance(int(converged.sum()))
     remaining = np.flatnonzero(~converged)
-    for first in range(0, len(remaining), _BATCH):
-        columns = remaining[first : first + _BATCH]
-        for column, found in zip(columns, _search(fitted, counts[:, columns]), strict=True):
-            geometry = found.geometry
-            points[:, column], converged[column] = found.point, geometry.is_maximum
-            on_boundary[column], not_unique[column] = geometry.active.any(), geometry.flat.size > 0
-        advance(len(columns))
+    size = max(10, _BATCH_ENTRIES // (len(part.spec.term_class) * len(points) + 1))
+    for columns in np.split(remaining, range(size, len(remaining), size)) if remaining.size else ():
+        nearby, is_scouted = _nearby(fitted, counts[:, columns])
+        if part.engine.batched is not None and (is_scouted or part.engine.is_concave):
+            ends = climb_all(
+                part.engine.batched, part.engine.constraints, nearby, counts[:, columns]
+            )
+            points[:, columns], converged[columns] = ends.points, ends.is_confirmed
+            on_boundary[columns] = ends.active.any(axis=0)
+            advance(int(ends.is_confirmed.sum()))
+        for column, near in zip(columns, nearby.T, strict=True):
+            if not converged[column]:
+                found = _alone(_with_counts(part, counts[:, column]), near, is_scouted)
+                geometry = found.geometry
+                points[:, column], converged[column] = found.point, geometry.is_maximum
+                on_boundary[column], not_unique[column] = (
+                    geometry.active.any(),
+                    geometry.flat.size > 0,
+                )
+                advance(1)
     return Refits(points, converged, on_boundary, not_unique, inadmissible)
 
 
-def _search(fitted: Maximum, counts: Array) -> list[Maximum]:
-    engine = fitted.part.engine
-    parts = [_with_counts(fitted.part, column) for column in counts.T]
-    nearby: list[Array] = [fitted.point] * len(parts)
-    scouted = not engine.is_concave and not engine.em_model.blocks
-    if scouted:  # several maxima are possible: let EM run from every start, all in one batch
-        starts = np.column_stack([engine.spec.start, other_starts(fitted.part)])
-        many = np.repeat(counts, starts.shape[1], axis=1)
-        run = run_em(engine.em_model, many, np.tile(starts, len(parts)), 0, _SCOUTING_CYCLES)
-        best = run.logliks.reshape(len(parts), -1).argmax(axis=1)
-        nearby = list(run.points.T[best + starts.shape[1] * np.arange(len(parts))])
-    maxima = []
-    for part, near in zip(parts, nearby, strict=True):
-        point = refine(per_unit(engine.likelihood, part.counts), engine.constraints, near)
-        found = [] if point is None else [Maximum(part, "newton", point, point[None])]
-        if not found or not (scouted or found[0].is_global):
-            found.append(find_maximum(part, "auto"))
-        maxima.append(best_of(found))
-    return maxima
+def _nearby(fitted: Maximum, counts: Array) -> tuple[Array, bool]:
+    """A point near each table's maximum, and whether it is the best that several starts led to."""
+    engine, size = fitted.part.engine, counts.shape[1]
+    if engine.is_concave or (engine.em_model.blocks and engine.batched is None):
+        return fitted.point[:, None].repeat(size, axis=1), False
+    starts = np.column_stack([engine.spec.start, engine.other_starts])
+    many, every = counts.repeat(starts.shape[1], axis=1), np.tile(starts, size)
+    if engine.em_model.blocks and engine.batched is not None:
+        with np.errstate(all="ignore"):
+            ends = climb_all(engine.batched, engine.constraints, every, many).points
+            heights = np.nan_to_num(engine.batched.logliks(ends, many), nan=-np.inf)
+    else:
+        run = run_em(engine.em_model, many, every, 0, _SCOUTING_CYCLES)
+        ends, heights = run.points, run.logliks
+    return ends[
+        :, heights.reshape(size, -1).argmax(axis=1) + starts.shape[1] * np.arange(size)
+    ], True
+
+
+def _alone(part: Part, near: Array, is_scouted: bool) -> Maximum:
+    engine = part.engine
+    point = refine(per_unit(engine.likelihood, part.counts), engine.constraints, near)
+    found = [] if point is None else [Maximum(part, "newton", point, point[None])]
+    if not found or not ((is_scouted and not engine.em_model.blocks) or found[0].is_global):
+        found.append(find_maximum(part, "auto"))
+    return best_of(found)
 
 
 def _with_counts(part: Part, counts: Array) -> Part:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symcat.fitting.assembly import Assembly
-from symcat.fitting.maximum import Maximum, other_starts
+from symcat.fitting.maximum import Maximum
 from symcat.numeric.charts import Chart
 from symcat.numeric.functions import Array, Stacked, VectorFunction, dense, diagonal
 from symcat.numeric.newton import maximise, refine
@@ -121,7 +121,10 @@ class Surface:
         """The rivals, and scattered points; none if there can be no other maximum."""
         if all(part.engine.is_concave for part in self._parts):
             return []
-        return [*self.rivals, *np.vstack([other_starts(part)[:, :4] for part in self._parts]).T]
+        return [
+            *self.rivals,
+            *np.vstack([part.engine.other_starts[:, :4] for part in self._parts]).T,
+        ]
 
     def _each(self, name: str, point: Array) -> list[Any]:
         pairs = zip(self._parts, np.split(point, self._cuts), strict=True)

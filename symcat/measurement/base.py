@@ -10,6 +10,10 @@ from symcat.errors import ModelError
 from symcat.families import Probabilities
 from symcat.tables.tally import Tally
 
+# A simulation asks for one family on one shape thousands of times.
+_DERIVED: dict[Any, Probabilities] = {}
+_MOST_DERIVED = 128
+
 
 class Measurement(ABC):
     """A model for the cell probabilities of the full table."""
@@ -31,9 +35,6 @@ class Measurement(ABC):
 class Shaped(Measurement):
     """A family whose strata share parameters, derived once for each shape of table."""
 
-    def __init__(self) -> None:
-        self._derived: dict[Any, Probabilities] = {}
-
     @property
     def _spans_strata(self) -> bool:
         return True
@@ -43,9 +44,12 @@ class Shaped(Measurement):
 
     def _probabilities(self, tally: Tally, n_strata: int) -> Probabilities:
         shape = (tally.variables, tally.strata, tally.stratum_labels, tally.impossible)
-        if shape not in self._derived:  # a simulation asks for the same shape thousands of times
-            self._derived[shape] = self._derive(tally)
-        return self._derived[shape]
+        key = self, shape, repr(shape[:3])  # 1 and True are equal, and are different labels
+        if (found := _DERIVED.get(key)) is None:
+            if len(_DERIVED) >= _MOST_DERIVED:
+                _DERIVED.clear()
+            found = _DERIVED[key] = self._derive(tally)
+        return found
 
     @abstractmethod
     def _key(self) -> Any: ...
@@ -72,7 +76,6 @@ class Restricted(Shaped):
             )
         self._text = text
         self._matrices = Matrices.of(functions, design, constraints) if has_matrices else None
-        super().__init__()
 
     def _key(self) -> Any:
         return self._text, self._matrices

@@ -23,7 +23,6 @@ class Repeated(Shaped):
     """The variables are the occasions, in order, and the strata are the covariates."""
 
     def __init__(self, formula: str, times: Any, **options: Any) -> None:
-        super().__init__()
         formulas.parse(formula)
         self._formula, self._times, self._options = formula, checked_times(times), options
 
@@ -44,7 +43,6 @@ class Repeated(Shaped):
     def _until(self, occasions: int) -> "Repeated":
         """The same model for the first few occasions."""
         shortened = copy.copy(self)
-        Shaped.__init__(shortened)
         shortened._times = self._times and self._times[:occasions]
         return shortened
 

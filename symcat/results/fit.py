@@ -1,5 +1,6 @@
 """`Fit`: a model at its maximum."""
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -83,9 +84,11 @@ class Fit(Estimates):
         values = np.concatenate([cells.values for cells in self._cells])
         return values.reshape(len(self._assembly.observed), -1)
 
-    def _by_symbol(self, field: str) -> pd.Series:
-        values = np.concatenate([getattr(found, field) for found in self._symbols])
-        return pd.Series(values, list(self._assembly.symbols))
+    def _of_parameters(self, field: str) -> Array:
+        pairs = zip(self._assembly.parts, self._symbols, strict=True)
+        return np.concatenate(
+            [getattr(own, field)[part.engine.parameter_rows] for part, own in pairs]
+        )
 
     def _by_cell(self, values: Sequence[Array], name: str) -> pd.Series:
         assembly = self._assembly
@@ -121,8 +124,7 @@ class Fit(Estimates):
     @property
     def unidentified(self) -> tuple[str, ...]:
         """The parameters that this model, or this sample, does not determine."""
-        flags = self._by_symbol("unidentified")[self._names]
-        return tuple(flags.index[flags.to_numpy(bool)])
+        return tuple(itertools.compress(self._names, self._of_parameters("unidentified")))
 
     @property
     def loglik(self) -> float:
@@ -141,7 +143,7 @@ class Fit(Estimates):
     @property
     def std_errors(self) -> pd.Series:
         """The standard error of each free parameter."""
-        return self._by_symbol("errors")[self._names].rename("std_error")
+        return pd.Series(self._of_parameters("errors"), self._names, name="std_error")
 
     @property
     def probabilities(self) -> pd.Series:

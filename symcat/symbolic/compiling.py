@@ -129,6 +129,22 @@ class ExpandedForm:
         rows = self._hessian.function(point, counts)
         return np.array(rows, dtype=float).reshape(len(point), len(point))
 
+    def logliks(self, points: Array, counts: Array) -> Array:
+        if points.shape[1] == 1:  # scalars are several times quicker than arrays of one
+            return np.array([self._loglik.function(points[:, 0], counts[:, 0])])
+        return np.asarray(self._loglik.function(points, counts) + np.zeros(points.shape[1]))
+
+    def derivatives(self, points: Array, counts: Array) -> tuple[Array, Array]:
+        if points.shape[1] == 1:
+            point, own = points[:, 0], counts[:, 0]
+            return self.score(point, own)[:, None], self.hessian(point, own)[..., None]
+        found = np.empty((1 + len(points), *points.shape))
+        rows = self._score.function(points, counts), *self._hessian.function(points, counts)
+        for row, entries in zip(found, rows, strict=True):
+            for place, entry in zip(row, entries, strict=True):
+                place[:] = entry
+        return found[0], found[1:]
+
 
 def compile_for_em(model: Factorisation) -> FactoredModel:
     """The atoms, their exponents and their blocks. Only values are lambdified."""

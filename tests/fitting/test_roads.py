@@ -18,7 +18,7 @@ from support import (
 )
 
 import symcat as sc
-from symcat.fitting import maximum, parts
+from symcat.fitting import parts
 from symcat.fitting.engine import engine_for
 from symcat.symbolic import likelihood
 from symcat.symbolic.compiling import ExpandedForm
@@ -68,7 +68,7 @@ def test_the_cross_check_fails_when_a_derivative_is_corrupted(derivative, monkey
         return entries | {first: entries[first] * 1.01 + 0.001}
 
     monkeypatch.setattr(likelihood, derivative, corrupted)
-    monkeypatch.setattr(maximum, "N_STARTS", 2)  # every start would fail, slowly
+    monkeypatch.setattr("symcat.fitting.engine._N_STARTS", 2)  # every start would fail, slowly
     with pytest.warns(sc.ConvergenceWarning, match="disagree"):
         check = zhou("3A").cross_check()
     assert not check.agree

@@ -1,0 +1,210 @@
+"""Newton's method for many problems at once, which differ in their counts or their starts.
+
+It settles the plain cases: a strict maximum, inside the space or firmly held by some of its sides.
+Whatever it cannot confirm is left to `newton.py`. The problems are along the last axis.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.linalg
+
+from symcat.numeric.functions import Affine, Array, VectorFunction, dense
+from symcat.numeric.graph import Graph
+from symcat.numeric.likelihood import MatrixForm
+
+_MOST_STEPS, _MOST_FACES, _TOLERANCE = 40, 4, 1e-7
+_LEAST_PIVOT = 1e-6  # as a share of the diagonal; below it the full test for flatness must decide
+
+
+class Batched(Protocol):
+    def logliks(self, points: Array, counts: Array) -> Array: ...
+
+    def derivatives(self, points: Array, counts: Array) -> tuple[Array, Array]:
+        """The scores (parameter, problem) and Hessians (parameter, parameter, problem)."""
+
+
+def swept(function: VectorFunction, points: Array) -> tuple[Array, Array, Any]:
+    """Values (output, problem), slopes (output, problem, parameter), and the sweep if it curves."""
+    if isinstance(function, Graph):
+        axes = np.broadcast_to(np.eye(len(points))[:, None], (*points.shape, len(points)))
+        sweep = function.sweep(points, axes)
+        return sweep.values, sweep.jacobian, sweep
+    return function.values(points), dense(function.jacobian(points[:, 0]))[:, None], None
+
+
+class BatchedMatrixForm:
+    """`MatrixForm` with dense arrays, for a table small enough to hold one for each problem."""
+
+    def __init__(self, form: MatrixForm) -> None:
+        self._form = form
+        self._classes, self._cells, self._rules = (
+            1.0 * (np.arange(own.max() + 1)[:, None] == own)
+            for own in (form.term_class, form.term_cell, form.term_rule)
+        )
+
+    def logliks(self, points: Array, counts: Array) -> Array:
+        form = self._form
+        terms = form.measurement.values(points)[form.term_cell]
+        totals = self._classes @ (terms * form.mechanism.values(points)[form.term_rule])
+        return np.asarray((counts * np.log(totals + (counts == 0))).sum(axis=0))
+
+    def derivatives(self, points: Array, counts: Array) -> tuple[Array, Array]:
+        form, (size, problems) = self._form, points.shape
+        cells, by_cells, first = swept(form.measurement, points)
+        rules, by_rules, second = swept(form.mechanism, points)
+        cells, rules = cells[form.term_cell], rules[form.term_rule]
+        by_cells, by_rules = (
+            by_cells[form.term_cell].swapaxes(0, 1),
+            by_rules[form.term_rule].swapaxes(0, 1),
+        )
+        totals = self._classes @ (cells * rules) + (counts == 0)
+        pulls = counts / totals
+        slopes = self._classes @ (rules.T[..., None] * by_cells + cells.T[..., None] * by_rules)
+        scores, by_term = (pulls.T[:, None] @ slopes)[:, 0], pulls[form.term_class]
+        mixed = by_cells.swapaxes(1, 2) @ (by_term.T[..., None] * by_rules)
+        hessians = (
+            mixed
+            + mixed.swapaxes(1, 2)
+            - slopes.swapaxes(1, 2) @ ((pulls / totals).T[..., None] * slopes)
+        )
+        for sweep, sums, other in ((first, self._cells, rules), (second, self._rules, cells)):
+            if sweep is not None:
+                hessians += sweep.curvature(sums @ (by_term * other), problems)
+        return scores.T, np.moveaxis(hessians, 0, -1).reshape(size, size, problems)
+
+
+def solved(matrices: Array, vectors: Array) -> tuple[Array, Array]:
+    """Each solution, with any curvature made positive; and whether it was clearly so already."""
+    size, problems = vectors.shape
+    if problems < size * 4:  # too few to repay a loop over the rows
+        try:
+            stack = matrices.transpose(2, 0, 1)
+            pivots = np.linalg.cholesky(stack).diagonal(0, 1, 2) ** 2
+            is_clear = (pivots > _LEAST_PIVOT * stack.diagonal(0, 1, 2)).all(axis=1)
+            return np.linalg.solve(stack, vectors.T[..., None])[..., 0].T, np.asarray(is_clear)
+        except np.linalg.LinAlgError:
+            pass
+    rest, steps, is_clear = matrices.copy(), vectors.copy(), np.ones(problems, dtype=bool)
+    for row in range(size):
+        floor = _LEAST_PIVOT * np.abs(matrices[row, row]) + 1e-300
+        is_clear &= rest[row, row] > floor
+        pivot = np.maximum(np.abs(rest[row, row]), floor)
+        column = rest[row, row + 1 :].copy()
+        rest[row, row + 1 :] /= pivot
+        rest[row + 1 :, row + 1 :] -= column[:, None] * rest[row, row + 1 :]
+        steps[row] /= pivot
+        steps[row + 1 :] -= column * steps[row]
+    for row in reversed(range(size - 1)):
+        steps[row] -= (rest[row, row + 1 :] * steps[row + 1 :]).sum(axis=0)
+    return steps, is_clear
+
+
+@dataclass(frozen=True, eq=False)
+class Ends:
+    points: Array
+    is_confirmed: Array
+    active: Array  # (constraint, problem)
+    path: list[Array]  # of the first problem
+
+
+def climb_all(form: Batched, constraints: VectorFunction, starts: Array, counts: Array) -> Ends:
+    """Curved constraints are only kept positive; affine ones may become active."""
+    shares = counts / np.maximum(counts.sum(axis=0), 1e-300)
+    with np.errstate(all="ignore"):
+        active = (constraints.values(starts) <= 1e-14) & constraints.is_affine
+        ends = Ends(starts.copy(), np.zeros(starts.shape[1], dtype=bool), active, [starts[:, 0]])
+        waiting = np.arange(starts.shape[1])
+        for _ in range(_MOST_FACES):
+            faces = [waiting]
+            if active[:, waiting].any():
+                which = np.unique(active[:, waiting], axis=1, return_inverse=True)[1].ravel()
+                faces = [waiting[which == number] for number in range(which.max() + 1)]
+            waiting = np.concatenate(
+                [_on_face(form, constraints, shares, ends, own) for own in faces]
+            )
+            if not waiting.size:
+                break
+    return ends
+
+
+def _on_face(
+    form: Batched, constraints: VectorFunction, shares: Array, ends: Ends, moving: Array
+) -> Array:
+    """Climb, in place, the problems that share a face. Returns those that met a further side."""
+    is_active, basis, met = ends.active[:, moving[0]].copy(), None, [moving[:0]]
+    if isinstance(constraints, Affine) and is_active.any():
+        normals = dense(constraints.matrix)[is_active]
+        basis, back = scipy.linalg.null_space(normals), np.linalg.pinv(normals)
+        ends.points[:, moving] -= back @ constraints.values(ends.points[:, moving])[is_active]
+    points, own = ends.points[:, moving], shares[:, moving]
+    heights = form.logliks(points, own)
+    for _ in range(_MOST_STEPS):
+        scores, hessians = form.derivatives(points, own)
+        if basis is None:
+            steps, is_clear = solved(-hessians, scores)
+        else:
+            steps, is_clear = solved(
+                -np.einsum("pi,pqb,qj->ijb", basis, hessians, basis, optimize=True),
+                basis.T @ scores,
+            )
+            steps = basis @ steps
+        slack, ahead = (constraints.values(x)[~is_active] for x in (points, points + steps))
+        # The step is then so short that its square, which is what it leaves, is below rounding.
+        is_near = ((scores * steps).sum(axis=0) < _TOLERANCE**2) & (
+            np.abs(ahead - slack) <= _TOLERANCE * slack
+        ).all(axis=0)
+        if is_near.any():
+            is_held = True if basis is None else (back.T @ scores < -_TOLERANCE).all(axis=0)
+            ends.is_confirmed[moving] = is_near & is_clear & is_held & np.isfinite(heights)
+        points, heights, side = _stepped(
+            form, own, points, heights, steps, slack, ahead, constraints.is_affine
+        )
+        ends.points[:, moving] = points
+        if moving[0] == 0:
+            ends.path.append(points[:, 0])
+        if not (goes_on := ~is_near & (side == -1)).all():
+            ends.active[np.flatnonzero(~is_active)[side[side >= 0]], moving[side >= 0]] = True
+            met.append(moving[side >= 0])
+            moving, points, own, heights = (x[..., goes_on] for x in (moving, points, own, heights))
+            if not moving.size:
+                break
+    return np.concatenate(met)
+
+
+def _stepped(
+    form: Batched,
+    shares: Array,
+    points: Array,
+    heights: Array,
+    steps: Array,
+    slack: Array,
+    ahead: Array,
+    may_land: bool,
+) -> tuple[Array, Array, Array]:
+    """New points and heights, and the side that each landed on: -1 for none, and -2 if stuck."""
+    lengths, side = np.ones(len(heights)), np.full(len(heights), -1)
+    if not (ahead > 0).all():
+        room = np.where(ahead > 0, np.inf, slack / (slack - ahead))
+        nearest, room = room.argmin(axis=0), room.min(axis=0)
+        lengths = np.minimum(0.8 * room, 1)
+        # A side is worth landing on if the likelihood is still rising there.
+        if may_land and (close := np.flatnonzero((room <= 1) & (slack.min(axis=0) < 0.02))).size:
+            edge, short = (
+                form.logliks((points + x * room * steps)[:, close], shares[:, close])
+                for x in (1, 0.99)
+            )
+            close = close[(edge > short) & (edge > heights[close])]
+            lengths[close], side[close] = room[close], nearest[close]
+    for _ in range(20):
+        trial = points + lengths * steps
+        reached = form.logliks(trial, shares)
+        if (is_up := reached >= heights - 1e-14 * (1 - heights)).all():
+            return trial, reached, side
+        lengths = np.where(is_up, lengths, lengths / 3)
+    return (
+        np.where(is_up, trial, points),
+        np.where(is_up, reached, heights),
+        np.where(is_up, side, -2),
+    )
