@@ -3,8 +3,8 @@
     python benchmarks/peers.py [CASE ...]
 
 The cases are small, cities, bootstrap, saturated, pairs and posterior. Without R and those packages
-the peer is a plain EM in numpy, for the cases that it can do. Each time is the best of as many runs as
-fit in two seconds, from data in memory. It counts only if we reach the peer's log-likelihood, which is
+the peer is a plain EM in numpy, for the cases that it can do. Each time is the best in two seconds
+of runs, from data in memory. It counts only if we reach the peer's log-likelihood, which is
 computed here from each side's estimates.
 """
 

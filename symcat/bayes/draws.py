@@ -208,8 +208,10 @@ class Posterior(Tabular):
         """The cells whose successive draws are most alike, and the hyperparameters; less any that
         have plainly mixed."""
         thetas = cell_thetas(self._units.tally)
-        steps = np.diff(self._cells, axis=1).var(axis=(0, 1))
-        slowest = np.argsort(steps / np.maximum(self._cells.var(axis=(0, 1)), 1e-300))
+        slowest = np.arange(len(thetas))
+        if len(thetas) > _MOST_CHECKED:
+            steps = np.diff(self._cells, axis=1).var(axis=(0, 1))
+            slowest = np.argsort(steps / np.maximum(self._cells.var(axis=(0, 1)), 1e-300))
         checked = {
             str(thetas[cell]): self._cells[..., cell] for cell in sorted(slowest[:_MOST_CHECKED])
         }

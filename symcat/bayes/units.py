@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sparse
 
 from symcat.errors import DataError, ModelError
 from symcat.fitting.cells import cell_index
 from symcat.inference.patterns import numeric_tally
-from symcat.numeric.functions import Array
+from symcat.numeric.functions import Array, compact
 from symcat.tables.layout import ObservedClass
 from symcat.tables.table import Table
 from symcat.tables.tally import Tally
@@ -30,9 +31,22 @@ class Group:
     counts: Array
     cells: Array  # (class, cell of the class), numbered through all the strata
 
+    @cached_property
+    def sums(self) -> Any:
+        """Adds the counts (cell of a class) up by cell, as far as the last that the group has."""
+        entries = np.ones(self.cells.size), (np.arange(self.cells.size), self.cells.ravel())
+        return compact(sparse.coo_array(entries))
+
     def shared(self, weights: Array, rng: np.random.Generator) -> Array:
         """Counts (chain, class, cell of the class), in proportion to weights of that shape."""
         weights = np.maximum(weights, 1e-300)
+        if weights.shape[-1] == 2:  # the same draws, with less checking
+            drawn = np.empty(weights.shape, dtype=np.int64)
+            drawn[..., 0] = rng.binomial(
+                self.counts, weights[..., 0] / (weights[..., 0] + weights[..., 1])
+            )
+            drawn[..., 1] = self.counts - drawn[..., 0]
+            return drawn
         return rng.multinomial(self.counts, weights / weights.sum(axis=-1, keepdims=True))
 
 
@@ -64,10 +78,10 @@ class Units:
 
     def completed(self, groups: list[Group], draws: list[Array], chains: int) -> Array:
         """Counts (chain, cell): the certain units, and these draws of these groups."""
-        total, offsets = np.tile(self.known, chains), self.size * np.arange(chains)[:, None, None]
+        total = np.zeros((chains, self.size)) + self.known
         for group, drawn in zip(groups, draws, strict=True):
-            total += np.bincount((offsets + group.cells).ravel(), drawn.ravel(), len(total))
-        return total.reshape(chains, self.size)
+            total[:, : group.sums.shape[1]] += drawn.reshape(chains, -1) @ group.sums
+        return total
 
     def dirichlet(self, weights: Array, rng: np.random.Generator) -> Array:
         """Cell probabilities (chain, cell), which sum to one in each stratum."""
@@ -83,7 +97,7 @@ def dirichlet(weights: Array, rng: np.random.Generator) -> Array:
             np.log(rng.standard_gamma(weights + 1)) - rng.exponential(size=weights.shape) / weights
         )
         draws = np.exp(logs - logs.max(axis=-1, keepdims=True))
-    return np.asarray(draws / draws.sum(axis=-1, keepdims=True))
+    return np.asarray(draws / (draws @ np.ones(draws.shape[-1]))[..., None])
 
 
 def whole_tally(table: Table) -> Tally:

@@ -45,8 +45,13 @@ def resample(part: Part, replicates: int, rng: np.random.Generator) -> Array:
     return counts
 
 
-def refit(fitted: Maximum, counts: Array, advance: Callable[[int], object]) -> Refits:
-    """The closed form on the whole batch where it is admissible; then batches of searches."""
+def refit(
+    fitted: Maximum, counts: Array, advance: Callable[[int], object], alone: bool = True
+) -> Refits:
+    """The closed form on the whole batch where it is admissible; then batches of searches.
+
+    A table that those do not settle is fitted `alone`, or else left as not converged.
+    """
     part, replicates = fitted.part, counts.shape[1]
     points = np.full((len(fitted.point), replicates), np.nan)
     formula, inadmissible = part.engine.batch_formula(part.empty), None
@@ -71,7 +76,7 @@ def refit(fitted: Maximum, counts: Array, advance: Callable[[int], object]) -> R
             on_boundary[columns] = ends.active.any(axis=0)
             advance(int(ends.is_confirmed.sum()))
         for column, near in zip(columns, nearby.T, strict=True):
-            if not converged[column]:
+            if alone and not converged[column]:
                 found = _alone(_with_counts(part, counts[:, column]), near, is_scouted)
                 geometry = found.geometry
                 points[:, column], converged[column] = found.point, geometry.is_maximum

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from symcat.errors import ModelError
-from symcat.inference.patterns import filled, numeric_tally
+from symcat.inference.patterns import numeric_tally
 from symcat.inference.simulation import Sampler
 from symcat.markup import Block, Heading, Paragraph, Tabular
 from symcat.measurement.saturated import Saturated
@@ -63,9 +63,7 @@ class ReducedLikelihood(Tabular):
         named = estimands if is_named else {"estimand": estimands}
         mechanism = BCMAR(restriction, blocks=self._blocks_given)
         full = confirmed(Model(self._table, self._measurement, mechanism).fit())
-        sampler = Sampler.of(full, None, None)
-        counts = [n * p for n, p in zip(sampler.sizes, sampler.probabilities, strict=True)]
-        expected = filled(sampler.blank, sampler.classes, np.concatenate(counts), "")
+        expected = Sampler.of(full, None, None).expected()
         limits = Fit(full.model, full._maxima, "expected"), self._model(expected)._fit("auto")
         rows = {}
         for name, estimand in named.items():

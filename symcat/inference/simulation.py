@@ -75,11 +75,20 @@ class Sampler:
             blank_tally(assembly.tally, classes), classes, probabilities, sizes.tolist(), cells
         )
 
-    def draw(self, seed: Any) -> Table:
+    def counts(self, seed: Any) -> Array:
+        """Of every class, stratum by stratum."""
         rng = np.random.default_rng(seed)
         pairs = zip(self.sizes, self.probabilities, strict=True)
-        counts = np.concatenate([rng.multinomial(size, p / p.sum()) for size, p in pairs])
-        return filled(self.blank, self.classes, counts.astype(float), "Simulated data.")
+        return np.concatenate([rng.multinomial(size, p / p.sum()) for size, p in pairs]).astype(
+            float
+        )
+
+    def draw(self, seed: Any) -> Table:
+        return filled(self.blank, self.classes, self.counts(seed), "Simulated data.")
+
+    def expected(self) -> Table:
+        counts = [size * p for size, p in zip(self.sizes, self.probabilities, strict=True)]
+        return filled(self.blank, self.classes, np.concatenate(counts), "")
 
 
 def _with_fitted_mechanism(

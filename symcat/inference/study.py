@@ -4,7 +4,7 @@ import numbers
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,14 @@ from tqdm import tqdm
 
 from symcat.errors import DroppedReplicateWarning, ModelError, SymcatError, SymcatWarning, warn
 from symcat.inference.simulation import Sampler
+from symcat.inference.together import ByLikelihood
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
 from symcat.results.estimate import Estimate, normal_quantile
 from symcat.tables.table import Table
 
 Estimator = Callable[[Table], Estimate]
 Outcome = tuple[float, float, str, float, float]  # estimate, error, why there is none, and limits
-_CHUNK = 25
+_CHUNK, _BATCH = 25, 500
 _MEASURES = {"bias": "bias", "sd": "SD", "mse": "MSE", "mean_se": "mean SE", "coverage": "coverage"}
 
 
@@ -92,7 +93,7 @@ class Study(Tabular):
 
 def monte_carlo(
     source: Any,
-    estimators: Estimator | Mapping[str, Estimator],
+    estimators: Any,
     truth: float | Mapping[str, float],
     replicates: int = 1000,
     *,
@@ -104,15 +105,26 @@ def monte_carlo(
 ) -> Study:
     """Apply estimators to the same simulated tables, and compare them with the truth.
 
-    `source`, `n` and `params` are as in `simulate`. An estimator takes a table and returns what
-    `fit.estimate` does. It fails on a replicate if it raises a symcat error or has no standard
-    error; any other exception stops the study. `n_jobs` goes to joblib. Every replicate has its own
-    seed, so the results do not depend on the number of workers. A model or fit of records will do
-    as a source too, and the estimators then receive records.
+    `source`, `n` and `params` are as in `simulate`; a model or fit of records will do as well. An
+    estimator takes a table and returns what `fit.estimate` does. It fails on a replicate if it
+    raises a symcat error or has no standard error; any other exception stops the study.
+
+    For maximum likelihood, give the pair `(model, estimand)` in place of a function. That model's
+    families are then fitted to the replicates in batches, with the same results in far less time.
+
+    `n_jobs` goes to joblib. Every replicate has its own seed, so the results depend on neither the
+    number of workers nor the backend.
+
+    >>> import symcat as sc
+    >>> fit = sc.Model(sc.datasets.load("zhou_3a")).fit()
+    >>> study = monte_carlo(fit, (fit.model, "theta_11"), fit.params["theta_11"], 500, seed=1)
+    >>> bool(0.92 < study.summary().coverage.iloc[0] < 0.98)
+    True
     """
     from joblib import Parallel, delayed
 
     named = dict(estimators) if isinstance(estimators, Mapping) else {"estimate": estimators}
+    named = {name: ByLikelihood.of(estimator) for name, estimator in named.items()}
     truths = dict(truth) if isinstance(truth, Mapping) else dict.fromkeys(named, truth)
     if not named or not all(map(callable, named.values())) or set(truths) != set(named):
         raise ModelError("Give one function or a dict of them, and one true value or one for each.")
@@ -120,9 +132,11 @@ def monte_carlo(
         raise ModelError(f"A study needs at least 2 replicates; got {replicates!r}.")
     normal_quantile(level)
     sampler, seeds = _sampler(source, n, params), np.random.SeedSequence(seed).spawn(replicates)
+    is_batched = all(isinstance(estimator, ByLikelihood) for estimator in named.values())
+    size = _BATCH if is_batched else _CHUNK
     jobs = (
-        delayed(_run)(sampler, named, seeds[i : i + _CHUNK], level)
-        for i in range(0, replicates, _CHUNK)
+        delayed(_run)(sampler, named, seeds[i : i + size], level)
+        for i in range(0, replicates, size)
     )
     rows: list[list[Outcome]] = []
     with tqdm(total=replicates, desc="Monte Carlo", unit="table", delay=2, leave=False) as bar:
@@ -141,43 +155,68 @@ def monte_carlo(
     return study
 
 
-def _sampler(source: Any, n: Any, params: Any) -> Callable[[Any], Any]:
+@dataclass(frozen=True)
+class _OfRecords:
+    model: Any
+    params: Any
+
+    def draw(self, seed: Any) -> Any:
+        return self.model.simulate(self.params, seed)
+
+
+def _sampler(source: Any, n: Any, params: Any) -> Sampler | _OfRecords:
     model = getattr(source, "model", source)
     if not hasattr(model, "records"):
-        return Sampler.of(source, n, params).draw
+        return Sampler.of(source, n, params)
     if n is not None:
         raise ModelError("Simulated records keep their units. Build the model on planned_study.")
-    return partial(model.simulate, getattr(source, "params", None) if params is None else params)
+    return _OfRecords(model, getattr(source, "params", None) if params is None else params)
 
 
 def _run(
-    sampler: Callable[[Any], Any],
+    sampler: Sampler | _OfRecords,
     estimators: Mapping[str, Estimator],
     seeds: Sequence[Any],
     level: float,
 ) -> list[list[Outcome]]:
+    rows = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SymcatWarning)  # what matters in them shows as a failure
-        return [
-            [_apply(f, table, level) for f in estimators.values()] for table in map(sampler, seeds)
-        ]
+        settled = {
+            name: own.together(sampler, seeds)
+            if isinstance(own, ByLikelihood) and isinstance(sampler, Sampler)
+            else [None] * len(seeds)
+            for name, own in estimators.items()
+        }
+        for seed, *known in zip(seeds, *settled.values(), strict=True):
+            table = sampler.draw(seed) if None in known else None
+            pairs = zip(estimators.values(), known, strict=True)
+            rows.append(
+                [
+                    _apply(own, table, level) if found is None else _outcome(found, level)
+                    for own, found in pairs
+                ]
+            )
+    return rows
 
 
-def _apply(estimator: Estimator, table: Table, level: float) -> Outcome:
+def _failure(reason: str) -> Outcome:
+    return np.nan, np.nan, reason, np.nan, np.nan
+
+
+def _apply(estimator: Estimator, table: Any, level: float) -> Outcome:
     try:
         found = estimator(table)
     except SymcatError as error:
-        return np.nan, np.nan, str(error), np.nan, np.nan
+        return _failure(str(error))
     if not isinstance(found, Estimate):
         raise ModelError(
             f"An estimator must return the result of fit.estimate(...); got {found!r}."
         )
+    return _outcome(found, level)
+
+
+def _outcome(found: Estimate, level: float) -> Outcome:
     if not np.isfinite(found.value + found.std_error):
-        return (
-            np.nan,
-            np.nan,
-            found.note or "The estimate or its error is not finite.",
-            np.nan,
-            np.nan,
-        )
+        return _failure(found.note or "The estimate or its error is not finite.")
     return found.value, found.std_error, "", *found.conf_int(level)
