@@ -27,6 +27,15 @@ _LATEX_ESCAPES = {
     "*": "{*}",
     "\n": " ",
 }
+# MathJax prints what is inside \text as it stands, so these characters are set outside it.
+_MATH_ESCAPES = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{character: f"{{{character}}}" for character in "<>|[]*"},
+    "\\": r"{\backslash}",
+    "~": r"{\sim}",
+    "^": r"{\wedge}",
+    "\n": "\\ ",
+}
 
 
 @dataclass(frozen=True)
@@ -42,7 +51,7 @@ class Math:
         if isinstance(item, Math):
             return item
         if isinstance(item, str):
-            return Math(item, rf"\text{{{escape_latex(item)}}}")
+            return Math(item, _text_in_math(item))
         text = str(item.tolist()) if isinstance(item, sp.MatrixBase) else sp.sstr(item)
         return Math(text, sp.latex(item, mul_symbol=r"\,"))
 
@@ -57,6 +66,12 @@ def escape_html(text: str) -> str:
 def escape_latex(text: str) -> str:
     """Text for LaTeX's text mode."""
     return "".join(_LATEX_ESCAPES.get(character, character) for character in text)
+
+
+def _text_in_math(text: str) -> str:
+    """Text inside a formula, in a form that LaTeX and MathJax both read."""
+    pieces = re.split(f"([{re.escape(''.join(_MATH_ESCAPES))}])", text)
+    return "".join(_MATH_ESCAPES.get(piece, rf"\text{{{piece}}}") for piece in pieces if piece)
 
 
 def escape_csv(text: str) -> str:
