@@ -36,8 +36,8 @@ class TauPrior(Tabular):
         return [Paragraph(text)]
 
 
-def tau_prior(table: Table, imputations: int = 1000, seed: Any = None) -> TauPrior:
-    """A prior for tau from the data: its estimates in tables completed under ignorability.
+def tau_prior(table: Table, m: int = 1000, seed: Any = None) -> TauPrior:
+    """A prior for tau from the data: its estimates in `m` tables completed under ignorability.
 
     The gamma has the mean and variance of those estimates, with a shape of at most 1000. If the
     patterns vary between cells no more than by chance, an estimate is infinite. It is then stopped
@@ -50,9 +50,9 @@ def tau_prior(table: Table, imputations: int = 1000, seed: Any = None) -> TauPri
     """
     units, rng = Units(table), generator(seed)
     check_two_way(units)
-    check_whole(2, imputations=imputations)
+    check_whole(2, m=m)
     prior = np.ones(units.size)
-    _, cells = next(islice(augment(units, prior, imputations, rng), 200, None))
+    _, cells = next(islice(augment(units, prior, m, rng), 200, None))
     largest = max(float(table.n), 1.0)
     taus = estimates_of_tau(Expansion(units, prior, (1, 1)).start(cells, rng).counts, largest)
     limited = float(np.mean((taus > 0.999 * largest) | (taus < 1.001 * _SMALLEST_TAU)))

@@ -127,6 +127,15 @@ class Pooled(Tabular):
             self._within + (1 + 1 / self._m) * self._between, self._names, self._names
         )
 
+    @property
+    def std_errors(self) -> pd.Series:
+        """The roots of the total variances."""
+        return pd.Series(np.sqrt(np.diag(self.cov)), self._names, name="std_error")
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Each quantity's t interval."""
+        return self.summary(level)[["lower", "upper"]]
+
     def _positions(self, names: Sequence[Any]) -> list[int]:
         if not len(names) or any(name not in self._names for name in names):
             raise ModelError(f"Choose from {listing(self._names, 20)}; got {names!r}.")

@@ -13,6 +13,7 @@ from symcat.markup import Block, Heading, Paragraph, Tabular
 from symcat.measurement.saturated import Saturated
 from symcat.mechanisms.bcmar import BCMAR
 from symcat.model import Model
+from symcat.results.estimate import Estimate
 from symcat.results.fit import Fit, confirmed
 from symcat.tables import reshape
 from symcat.tables.display import count_text
@@ -47,6 +48,10 @@ class ReducedLikelihood(Tabular):
     def is_block_monotone(self) -> bool:
         """Whether no answer is lost, so that the reduced likelihood is the full one."""
         return not self._n_cut
+
+    def estimate(self, estimand: Any) -> Estimate:
+        """A dict of levels, or a function of the cells, with its delta-method error."""
+        return self._fit.estimate(estimand)
 
     def efficiency(
         self, estimands: Any, restriction: Literal["common", "mar"] | None = None

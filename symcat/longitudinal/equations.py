@@ -154,6 +154,10 @@ class GEEFit(Tabular):
         contrasts = np.array([*map(self._contrast, listed)])
         return wald.wald_test(contrasts @ self._params, contrasts @ self._root)
 
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald intervals for the coefficients."""
+        return self.summary(level)[["lower", "upper"]]
+
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row per term: estimate, standard error and Wald limits."""
         reach = normal_quantile(level) * self.std_errors

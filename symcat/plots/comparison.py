@@ -20,32 +20,49 @@ class _Row(NamedTuple):
     remark: str = ""
 
 
+def _can_estimate(result: Any) -> bool:
+    return callable(getattr(type(result), "estimate", None))
+
+
 def _row(result: Any, expression: Any, level: float) -> _Row:
     if isinstance(result, Range):
         if result.level != level:
             raise ModelError(f"An interval was made at level {result.level}, not {level}.")
         return _Row(result.lower, result.upper, result.uncertainty)
-    if not isinstance(result, Fit | Estimate | SupportsFloat):
+    if isinstance(result, Fit):
+        found = result._estimate(expression)[0]
+    elif _can_estimate(result):
+        found = result.estimate(expression)
+    elif isinstance(result, SupportsFloat):
+        found = result
+    else:
         raise ModelError(f"Cannot draw a {type(result).__name__}. Give fits, estimates or numbers.")
-    found = result._estimate(expression)[0] if isinstance(result, Fit) else result
     found = found if isinstance(found, Estimate) else Estimate(float(found), np.nan)
     remark = " (not identified)" if "not identified" in found.note else ""
     return _Row(found.value, found.value, found.conf_int(level), remark)
 
 
 def estimates(
-    results: Mapping[str, Fit | Estimate | Range | float] | Comparison | SensitivityReport,
+    results: Mapping[str, Any] | Comparison | SensitivityReport,
     expression: Any = None,
     level: float = 0.95,
     label: str = "estimate",
     ax: Any = None,
+    *,
+    estimand: Any = None,
 ) -> Any:
-    """One row per entry: a fit's estimate of `expression`, an `Estimate`, or a plain number.
+    """One row per entry: a result's estimate of `expression`, an `Estimate`, or a plain number.
 
-    Lines are Wald intervals. A hollow marker has no standard error, and one that is not identified
-    says so. Bounds and intervals of ignorance are thick bars, inside their uncertainty. A whole
+    A result is anything with an `estimate` method: a fit, a posterior, imputations and so on.
+    `estimand` is another name for `expression`. Lines are each estimate's own interval, which for
+    a fit is Wald's. A hollow marker has no standard error, and one that is not identified says so.
+    Bounds and intervals of ignorance are thick bars, inside their uncertainty. A whole
     `sensitivity.report` is drawn with its own intervals.
     """
+    if estimand is not None:
+        if expression is not None:
+            raise ModelError("estimand= is another name for expression=. Give only one of them.")
+        expression = estimand
     if isinstance(results, Comparison):
         expression = results._estimand if expression is None else expression
         results = results.fits
@@ -58,7 +75,7 @@ def estimates(
             for n, row in table.iterrows()
         }
     elif not (isinstance(results, Mapping) and results) or (
-        expression is None and any(isinstance(r, Fit) for r in results.values())
+        expression is None and any(map(_can_estimate, results.values()))
     ):
         raise ModelError("Give a dict of results, and with fits the expression to estimate.")
     else:
