@@ -7,47 +7,143 @@ from pathlib import Path
 
 
 class SymcatError(Exception):
-    """The base of every error that symcat raises."""
+    """The base of every error that symcat raises.
+
+    >>> import symcat as sc
+    >>> try:
+    ...     sc.datasets.load("no such table")
+    ... except sc.SymcatError as error:
+    ...     print(type(error).__name__)
+    DataError
+    """
 
 
 class DataError(SymcatError, ValueError):
-    """The data cannot be made into a table."""
+    """The data cannot be made into a table.
+
+    >>> import symcat as sc
+    >>> try:
+    ...     sc.Table.from_margins([[5, -1, 2], [3, 4, 1], [0, 0, 0]])
+    ... except sc.DataError as error:
+    ...     print(error)
+    -1 is not a count. Use a number that is zero or more, or a SymPy symbol.
+    """
 
 
 class ModelError(SymcatError, ValueError):
-    """The model is not valid, or cannot do what was asked of it."""
+    """The model is not valid, or cannot do what was asked of it.
+
+    >>> import symcat as sc
+    >>> try:
+    ...     sc.BRD(13)
+    ... except sc.ModelError as error:
+    ...     print(error)
+    BRD takes a whole number from 1 to 12; got 13.
+    """
 
 
 class NoClosedFormError(ModelError):
-    """No formula was found, or the formula is not the maximum for these counts."""
+    """No formula was found, or the formula is not the maximum for these counts.
+
+    >>> import symcat as sc
+    >>> model = sc.Model(sc.datasets.load("zhou_3a"))
+    >>> try:
+    ...     fit = model.fit("closed_form")
+    ... except sc.NoClosedFormError:
+    ...     fit = model.fit("em")
+    >>> fit.method
+    'em'
+    """
 
 
 class TooLargeError(SymcatError):
-    """The work would exceed a stated size limit, and was not started."""
+    """The work would exceed a stated size limit, and was not started.
+
+    >>> import symcat as sc
+    >>> try:
+    ...     sc.Table.symbolic(200, 200)
+    ... except sc.TooLargeError as error:
+    ...     print(error)
+    A symbolic table may have 20,000 counts. Use fewer levels.
+    """
 
 
 class SymcatWarning(UserWarning):
-    """The base of every warning that symcat gives."""
+    """The base of every warning that symcat gives.
+
+    >>> import warnings
+    >>> import symcat as sc
+    >>> model = sc.Model(sc.datasets.load("zhou_3b"), mechanism=sc.BCMAR())
+    >>> with warnings.catch_warnings(action="ignore", category=sc.SymcatWarning):
+    ...     fit = model.fit()
+    >>> fit.boundary  # the flags are set even when the warnings are silenced
+    ('phi_2^(1)',)
+    """
 
 
 class ConvergenceWarning(SymcatWarning):
-    """The estimates do not meet the conditions for a maximum."""
+    """The estimates do not meet the conditions for a maximum.
+
+    >>> import warnings
+    >>> import symcat as sc
+    >>> model = sc.Model(sc.datasets.load("zhou_3a"), mechanism=sc.BCMAR())
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     fit = model.fit("em", start={"theta_11": 0.3}, max_iterations=1)
+    >>> [warning.category.__name__ for warning in caught]
+    ['ConvergenceWarning']
+    """
 
 
 class BoundaryWarning(SymcatWarning):
-    """The maximum lies on the edge of the parameter space."""
+    """The maximum lies on the edge of the parameter space.
+
+    >>> import warnings
+    >>> import symcat as sc
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     fit = sc.Model(sc.datasets.load("zhou_3b"), mechanism=sc.BCMAR()).fit()
+    >>> [warning.category.__name__ for warning in caught]
+    ['BoundaryWarning']
+    """
 
 
 class IdentifiabilityWarning(SymcatWarning):
-    """The data do not determine a quantity."""
+    """The data do not determine a quantity.
+
+    >>> import warnings
+    >>> import symcat as sc
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     fit = sc.Model(sc.datasets.load("zhou_6b"), mechanism=sc.BCMAR()).fit()
+    >>> [warning.category.__name__ for warning in caught]
+    ['IdentifiabilityWarning']
+    """
 
 
 class DroppedReplicateWarning(SymcatWarning):
-    """Some replicates could not be used."""
+    """Some replicates could not be used.
+
+    >>> import warnings
+    >>> import symcat as sc
+    >>> def share(table):  # it has no standard error if nobody is in the cell
+    ...     return sc.sensitivity.complete_cases(table, {"Z1": 1, "Z2": 1})
+    >>> fit = sc.Model(sc.datasets.load("zhou_3a")).fit()
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     study = sc.inference.monte_carlo(fit, share, 0.13, 10, n=20, seed=1)
+    >>> [warning.category.__name__ for warning in caught]
+    ['DroppedReplicateWarning']
+    """
 
 
 class WeightWarning(SymcatWarning):
-    """A single unit carries much of the weight."""
+    """A single unit carries much of the weight.
+
+    >>> import warnings
+    >>> import symcat as sc
+    >>> table = sc.Table.from_margins([[1, 1, 40], [30, 30, 30], [0, 0, 0]])
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     fit = sc.longitudinal.weighted_gee(table, "time", weights="observation")
+    >>> [warning.category.__name__ for warning in caught]
+    ['WeightWarning']
+    """
 
 
 def warn(message: str, category: type[SymcatWarning]) -> None:

@@ -1,5 +1,6 @@
 """The examples in the README and the manual run, and the reference is complete."""
 
+import doctest
 import inspect
 import re
 import shlex
@@ -12,6 +13,8 @@ import symcat as sc
 from symcat.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PACKAGES = [sc, *filter(inspect.ismodule, (getattr(sc, name) for name in sc.__all__))]
+PUBLIC = [(package, name) for package in PACKAGES for name in package.__all__]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -47,22 +50,22 @@ def test_every_public_name_has_a_docstring_and_is_in_the_reference():
         *(model.table, model, fit, fit.bootstrap(2, seed=0), model.closed_form(), model.compile()),
         *(model.identifiability(), model.derivation(), model.cross_check()),
     ]
-    public = [
-        (m, name)
-        for m in (
-            sc,
-            sc.datasets,
-            sc.inference,
-            sc.sensitivity,
-            sc.bayes,
-            sc.longitudinal,
-            sc.continuous,
-            sc.plots,
-            sc.course,
-        )
-        for name in m.__all__
-    ]
+    public = list(PUBLIC)
     public += [(type(r), name) for r in results for name in dir(type(r)) if name[0] != "_"]
     for owner, name in public:
         assert inspect.getdoc(getattr(owner, name)), name
         assert re.search(rf"[`.]{name}\b", reference), f"{name} is not in docs/reference.md"
+
+
+def test_every_public_name_has_an_example_of_its_own():
+    # An inherited docstring does not count. The examples are run by --doctest-modules.
+    examples = doctest.DocTestParser().get_examples
+    lacking = [
+        f"{package.__name__}.{name}"
+        for package, name in PUBLIC
+        if not any(
+            not example.options.get(doctest.SKIP)
+            for example in examples(getattr(package, name).__doc__ or "")
+        )
+    ]
+    assert not lacking

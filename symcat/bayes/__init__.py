@@ -1,4 +1,10 @@
-"""Posteriors, Bayes factors and multiple imputation."""
+"""Posteriors, Bayes factors and multiple imputation.
+
+>>> import symcat as sc
+>>> imputations = sc.bayes.impute(sc.datasets.load("zhou_3a"), m=5, seed=1)
+>>> len(imputations.tables)
+5
+"""
 
 from symcat.bayes.evidence import bayes_factors
 from symcat.bayes.exact import exact_posterior

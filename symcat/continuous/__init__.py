@@ -1,4 +1,10 @@
-"""Continuous outcomes with holes: selection models for dropout and gaps, and two-block BCMAR."""
+"""Continuous outcomes with holes: selection models for dropout and gaps, and two-block BCMAR.
+
+>>> import symcat as sc
+>>> plan = sc.continuous.DiggleKenward(sc.continuous.planned_study(2, 100))
+>>> plan.simulate([0, 1, 1, 0.6, 0.8, -2, -0.5, 1.5], seed=1).outcomes
+('y1', 'y2')
+"""
 
 from symcat.continuous.bcmar import ExponentialBCMAR
 from symcat.continuous.data import planned_study, read_records

@@ -1,4 +1,9 @@
-"""What the lectures and exercises use: checks of answers, and steady notebook output."""
+"""What the lectures and exercises use: checks of answers, and steady notebook output.
+
+>>> import symcat as sc
+>>> sc.course.Exercise("half", 0.5).check(1 / 2)
+Correct.
+"""
 
 from symcat.course.equivalence import same
 from symcat.course.exercise import Exercise

@@ -16,7 +16,15 @@ from symcat.markup import Block, Equations, Grid, Tabular, Typeset, number
 
 
 def setup() -> None:
-    """Show symcat's warnings every time and without file paths, and colour plots safely."""
+    """Show symcat's warnings every time and without file paths, and colour plots safely.
+
+    >>> import warnings
+    >>> import matplotlib
+    >>> with warnings.catch_warnings(), matplotlib.rc_context():  # a notebook just calls setup()
+    ...     setup()
+    ...     matplotlib.rcParams["figure.figsize"]
+    [6.4, 3.6]
+    """
     from matplotlib import rcParams
     from matplotlib.rcsetup import cycler
 

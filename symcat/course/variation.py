@@ -21,6 +21,11 @@ def vary(
 
     Each count is scaled by its own factor between 0.7 and 1.3, so zeros stay zeros. Tables are
     drawn until `suitable` accepts one. A seed gives the same table on every machine and version.
+
+    >>> import symcat as sc
+    >>> table = sc.datasets.load("zhou_3a")
+    >>> table.n, vary(table, "ada").n, vary(table, None).n
+    (578, 603, 578)
     """
     if seed is None:
         return table

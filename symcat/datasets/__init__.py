@@ -1,4 +1,9 @@
-"""Built-in tables, each with its source."""
+"""Built-in tables, each with its source.
+
+>>> import symcat as sc
+>>> sc.datasets.load("slovenia").variables
+('secession', 'attendance', 'independence')
+"""
 
 from dataclasses import replace as _replace
 from importlib import resources as _resources
@@ -37,7 +42,11 @@ _ZHOU = {
 
 
 def names() -> tuple[str, ...]:
-    """The names that `load` accepts."""
+    """The names that `load` accepts.
+
+    >>> "slovenia" in names()
+    True
+    """
     return (*_FILES, *_ZHOU)
 
 

@@ -1,4 +1,9 @@
-"""Tests of fit, weighted least squares, the hybrid approach, and simulation."""
+"""Tests of fit, weighted least squares, the hybrid approach, and simulation.
+
+>>> import symcat as sc
+>>> sc.inference.mcar_test(sc.datasets.load("six_cities")).df
+8
+"""
 
 from symcat.inference.functional import functional_model
 from symcat.inference.goodness import goodness_of_fit, mcar_test, residuals

@@ -123,6 +123,13 @@ def functional_model(
     `model.probability`; their Jacobian is derived. The first stage is any maximum-likelihood fit,
     which makes this the hybrid approach, or the result of `wls`. With neither X nor U each function
     is its own parameter. Under U, beta refers to an orthonormal basis of what U leaves free.
+
+    >>> import symcat as sc
+    >>> fit = sc.Model(sc.datasets.load("zhou_3a")).fit()
+    >>> shares = [fit.model.probability(Z1=1), fit.model.probability(Z2=1)]
+    >>> homogeneity = functional_model(fit, shares, U=[[1, -1]]).goodness
+    >>> round(homogeneity.statistic, 1), homogeneity.df
+    (21.0, 1)
     """
     if not isinstance(first_stage, Fit | LeastSquaresFit):
         raise ModelError("The first stage must be the result of model.fit() or of wls(table).")

@@ -90,6 +90,12 @@ def goodness_of_fit(
     A fit that is saturated already is tested against the observed table. The Wald statistic needs
     a `LogLinear` or `Linear` measurement, and the same mechanism in both. `zeros` is as in
     `mcar_test`, and matters only against the observed table.
+
+    >>> import symcat as sc
+    >>> fit = sc.Model(sc.datasets.load("zhou_3a"), sc.LogLinear("Z1 + Z2")).fit()
+    >>> test = goodness_of_fit(fit)
+    >>> round(test.likelihood_ratio, 1), test.df
+    (23.0, 1)
     """
     model, is_default = confirmed(fit).model, within is None
     if within is None:
@@ -211,6 +217,11 @@ def residuals(fit: Fit) -> pd.DataFrame:
     """Each observed class with its count, expected count, and Pearson and deviance residuals.
 
     Under MAR an empty class is expected to be empty, and is not listed.
+
+    >>> import symcat as sc
+    >>> found = residuals(sc.Model(sc.datasets.load("zhou_3a"), mechanism=sc.MCAR()).fit())
+    >>> found.shape[0], found.columns.tolist()
+    (9, ['observed', 'expected', 'pearson', 'deviance'])
     """
     tally, expected = fit._assembly.tally, expected_counts(fit)
     counts = np.array([fit._assembly.observed[s].get(entry, 0) for s, entry in expected], float)

@@ -121,6 +121,11 @@ def replace_zeros(table: Table, zeros: float | str) -> Table:
 
     `zeros` is that count, or "koch" for 1 / (classes x units in the pattern). Maximum likelihood
     never needs this; it is for functions such as log odds ratios, which a zero makes infinite.
+
+    >>> import symcat as sc
+    >>> table = sc.Table.from_margins([[5, 0, 2], [3, 4, 1], [0, 0, 0]])
+    >>> replace_zeros(table, 0.5).n - table.n
+    0.5
     """
     strata = by_pattern(table)
     classes = [stratum.classes for stratum in strata]

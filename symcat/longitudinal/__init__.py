@@ -1,4 +1,10 @@
-"""A binary outcome measured repeatedly, with dropout: the variables are the occasions, in order."""
+"""A binary outcome measured repeatedly, with dropout: the variables are the occasions, in order.
+
+>>> import symcat as sc
+>>> table = sc.Table.from_margins([[50, 150, 30], [75, 75, 60], [0, 0, 0]])
+>>> sc.longitudinal.gee(table, "time").params.index.tolist()
+['Intercept', 'time']
+"""
 
 from symcat.longitudinal.asymptotics import (
     asymptotic_bias,

@@ -1,4 +1,11 @@
-"""Figures and explorers. Each figure takes matplotlib axes, or makes them, and returns them."""
+"""Figures and explorers. Each figure takes matplotlib axes, or makes them, and returns them.
+
+>>> from matplotlib.figure import Figure
+>>> import symcat as sc
+>>> ax = Figure().subplots()
+>>> sc.plots.patterns(sc.datasets.load("zhou_3a"), ax=ax) is ax
+True
+"""
 
 from symcat.plots.admissible import admissible
 from symcat.plots.classes import influence

@@ -18,6 +18,13 @@ def admissible(model: Model, ax: Any = None) -> Any:
 
     For BCMAR on a 2 x 2 table this is two lines and the unit square. On a 3 x 2 table it is the
     solution line and the unit cube, and `ax` must then have `projection="3d"`.
+
+    >>> from matplotlib.figure import Figure
+    >>> import symcat as sc
+    >>> model = sc.Model(sc.datasets.load("zhou_3a"), mechanism=sc.BCMAR())
+    >>> ax = Figure().subplots()
+    >>> admissible(model, ax=ax).get_title()
+    'The closed form is admissible'
     """
     unknowns, matrix, constants = equations(model)
     best = model._fit("auto").params[[x.name for x in unknowns]].to_numpy()

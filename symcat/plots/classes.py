@@ -26,6 +26,14 @@ def influence(
     """One column of an influence table, by default `C_i` or `cook_params`.
 
     A bar that is infinite runs to the edge, and says so.
+
+    >>> from matplotlib.figure import Figure
+    >>> import symcat as sc
+    >>> fit = sc.Model(sc.datasets.load("zhou_3a")).fit()
+    >>> found = sc.sensitivity.local_influence(fit)
+    >>> ax = Figure().subplots()
+    >>> len(influence(found, ax=ax).patches)  # one bar for each class
+    9
     """
     if not isinstance(result, GlobalInfluence | LocalInfluence):
         raise ModelError("Give the result of sensitivity.global_influence or local_influence.")

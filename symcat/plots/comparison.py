@@ -58,6 +58,14 @@ def estimates(
     a fit is Wald's. A hollow marker has no standard error, and one that is not identified says so.
     Bounds and intervals of ignorance are thick bars, inside their uncertainty. A whole
     `sensitivity.report` is drawn with its own intervals.
+
+    >>> from matplotlib.figure import Figure
+    >>> import symcat as sc
+    >>> table = sc.datasets.load("zhou_3a")
+    >>> fits = {str(m): sc.Model(table, mechanism=m).fit() for m in (sc.MAR(), sc.BCMAR())}
+    >>> ax = Figure().subplots()
+    >>> [text.get_text() for text in estimates(fits, {"Z2": 1}, ax=ax).texts]
+    ['0.359', '0.369']
     """
     if estimand is not None:
         if expression is not None:

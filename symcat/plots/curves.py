@@ -42,6 +42,14 @@ def sensitivity(result: Ignorance | TippingPoint, parameter: Any = None, ax: Any
 
     Arrowheads mark the limits at the ends of an endless axis. A dotted part fits less well than
     the best.
+
+    >>> from matplotlib.figure import Figure
+    >>> import symcat as sc
+    >>> table = sc.datasets.load("slovenia").select("attendance", "independence")
+    >>> model = sc.Model(table, mechanism=sc.BRD(10))
+    >>> found = sc.sensitivity.ignorance(model, {"independence": "yes"}, limits=(1, 5))
+    >>> ax = Figure().subplots()
+    >>> ax = sensitivity(found, ax=ax)
     """
     name, axis, path = _path(result, parameter)
     ax, reach = style.axes(ax), normal_quantile(result.level)
@@ -87,7 +95,14 @@ def sensitivity(result: Ignorance | TippingPoint, parameter: Any = None, ax: Any
 
 
 def explore_sensitivity(result: Ignorance | TippingPoint, parameter: Any = None) -> Explorer:
-    """Slide a sensitivity parameter from end to end, and watch the unseen units change cells."""
+    """Slide a sensitivity parameter from end to end, and watch the unseen units change cells.
+
+    >>> import symcat as sc
+    >>> table = sc.datasets.load("slovenia").select("attendance", "independence")
+    >>> model = sc.Model(table, mechanism=sc.BRD(10))
+    >>> found = sc.sensitivity.ignorance(model, {"independence": "yes"}, limits=(1, 5))
+    >>> explorer = explore_sensitivity(found)
+    """
     name, axis, path = _path(result, parameter)
     stops = [t for t in axis.stops if t in path and (_is_drawn(axis, t) or axis.is_limit(t))]
     drawn = [position for position in stops if _is_drawn(axis, position)]

@@ -19,7 +19,15 @@ def _values(source: Any, estimand: Any) -> Any:
 
 
 def trace(source: Posterior, estimand: Any, chains: int = 4, ax: Any = None) -> Any:
-    """An estimand along the first few chains. Chains that have mixed overlap and show no drift."""
+    """An estimand along the first few chains. Chains that have mixed overlap and show no drift.
+
+    >>> from matplotlib.figure import Figure
+    >>> import symcat as sc
+    >>> draws = sc.bayes.posterior(sc.datasets.load("zhou_3a"), seed=1)
+    >>> ax = Figure().subplots()
+    >>> len(trace(draws, {"Z2": 1}, chains=2, ax=ax).lines)
+    2
+    """
     values, ax = _values(source, estimand), style.axes(ax, (6.4, 2.8))
     for number, (chain, colour) in enumerate(zip(values[:chains], cycle(style.COLOURS)), 1):
         ax.plot(chain, color=colour, linewidth=0.6, alpha=0.85, label=f"chain {number}")
@@ -32,7 +40,14 @@ def trace(source: Posterior, estimand: Any, chains: int = 4, ax: Any = None) -> 
 def posterior(
     sources: Posterior | Mapping[str, Posterior], estimand: Any, level: float = 0.95, ax: Any = None
 ) -> Any:
-    """An estimand's density under one posterior, or a dict of them, over its credible interval."""
+    """An estimand's density under one posterior, or a dict of them, over its credible interval.
+
+    >>> from matplotlib.figure import Figure
+    >>> import symcat as sc
+    >>> draws = sc.bayes.posterior(sc.datasets.load("zhou_3a"), seed=1)
+    >>> ax = Figure().subplots()
+    >>> ax = posterior({"MAR": draws}, {"Z2": 1}, ax=ax)
+    """
     named = dict(sources) if isinstance(sources, Mapping) else {"posterior": sources}
     draws = [_values(source, estimand).ravel() for source in named.values()]
     if not draws or not all(np.all(np.isfinite(values)) for values in draws):

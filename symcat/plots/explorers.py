@@ -85,6 +85,11 @@ def explore_margin(model: Model, count: Any = "n_(2),+1", largest: int | None = 
     """Drag one count of a 2 x 2 BCMAR table, and watch the closed form leave [0, 1].
 
     The right panel follows the first cell's probability by the formula, and by EM.
+
+    >>> import symcat as sc
+    >>> model = sc.Model(sc.datasets.load("zhou_3a"), mechanism=sc.BCMAR())
+    >>> explore_margin(model)
+    Explorer at n_(2),+1 = 28. The closed form is admissible, and EM agrees: theta_11 = 0.1307.
     """
     if len(equations(model)[0]) != 2:
         raise ModelError("This explorer needs a 2 x 2 table.")
@@ -138,7 +143,13 @@ def explore_margin(model: Model, count: Any = "n_(2),+1", largest: int | None = 
 
 
 def explore_em(fit: Fit, largest: int = 30) -> Explorer:
-    """Step through a fit's iterations, and watch the E step share out the incomplete units."""
+    """Step through a fit's iterations, and watch the E step share out the incomplete units.
+
+    >>> import symcat as sc
+    >>> fit = sc.Model(sc.datasets.load("zhou_3a")).fit("em", start={"theta_11": 0.3})
+    >>> explorer = explore_em(fit)
+    >>> figure = explorer.figure(2)  # in JupyterLab, display the explorer itself
+    """
     if not fit.n_iterations:
         raise ModelError('This fit took no steps. Fit with method="em".')
     trace = fit.trace.to_numpy()
@@ -161,6 +172,11 @@ def explore_unseen(
     """Choose what share of the undecided units belong to an event, and see its probability.
 
     A unit is undecided if its missing answers could put it in the event or out of it.
+
+    >>> import symcat as sc
+    >>> table = sc.datasets.load("slovenia").select("attendance", "independence")
+    >>> explore_unseen(table, attendance="yes", independence="yes")
+    Explorer at percentage = 50. If 50% of them belong to it, its probability is 0.800.
     """
     if table.strata:
         raise ModelError("This explorer needs one stratum. Choose it with table.where(...).")

@@ -32,6 +32,11 @@ def contours(
 
     The other parameters are held at their estimates, so the paths are shadows on this slice.
     Contours are labelled with the fall from the maximum. `limits` is ((x0, x1), (y0, y1)).
+
+    >>> from matplotlib.figure import Figure
+    >>> import symcat as sc
+    >>> ax = Figure().subplots()
+    >>> ax = contours(sc.Model(sc.datasets.load("zhou_3a")), "theta_11", "theta_12", ax=ax)
     """
     best, names = model._fit("auto"), [str(x), str(y)]
     if names[0] == names[1] or not set(names) <= set(best.params.index):
@@ -84,7 +89,16 @@ def _logliks(model: Model, points: np.ndarray) -> np.ndarray:
 
 
 def convergence(fits: Fit | Sequence[Fit] | Mapping[str, Fit], ax: Any = None) -> Any:
-    """Each fit's distance from its final estimate, by iteration. A straight line is linear rate."""
+    """Each fit's distance from its final estimate, by iteration. A straight line is linear rate.
+
+    >>> from matplotlib.figure import Figure
+    >>> import symcat as sc
+    >>> model = sc.Model(sc.datasets.load("zhou_3a"))
+    >>> fits = [model.fit(method, start={"theta_11": 0.3}) for method in ("em", "newton")]
+    >>> ax = Figure().subplots()
+    >>> convergence(fits, ax=ax).get_xlabel()
+    'iteration'
+    """
     if not isinstance(fits, Mapping):
         listed = [fits] if isinstance(fits, Fit) else fits
         labelled = [(METHOD_NAMES.get(fit.method, fit.method), fit) for fit in listed]

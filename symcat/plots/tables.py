@@ -21,7 +21,13 @@ _KINDS: tuple[tuple[str, dict[str, Any]], ...] = (
 
 
 def patterns(table: Table, ax: Any = None) -> Any:
-    """One row for each missingness pattern, with its units; strata are pooled."""
+    """One row for each missingness pattern, with its units; strata are pooled.
+
+    >>> from matplotlib.figure import Figure
+    >>> import symcat as sc
+    >>> ax = Figure().subplots()
+    >>> ax = patterns(sc.datasets.load("zhou_3a"), ax=ax)
+    """
     tally = table._tally
     if tally.is_symbolic:
         raise DataError("A table of symbols has no counts to draw.")
@@ -57,7 +63,15 @@ def patterns(table: Table, ax: Any = None) -> Any:
 
 
 def completed(fit: Fit, iteration: int = -1, ax: Any = None) -> Any:
-    """Each cell's complete cases, and the incomplete units that the E step adds to them."""
+    """Each cell's complete cases, and the incomplete units that the E step adds to them.
+
+    >>> from matplotlib.figure import Figure
+    >>> import symcat as sc
+    >>> fit = sc.Model(sc.datasets.load("zhou_3a")).fit()
+    >>> ax = Figure().subplots()
+    >>> completed(fit, ax=ax).get_xlabel()
+    'units'
+    """
     table = fit.e_step(iteration)
     if len(table) > _MOST_CELLS:
         raise TooLargeError(

@@ -1,6 +1,12 @@
 """How much a conclusion owes to assumptions about the missing values, and to single units.
 
 An *estimand* is a dict of levels, standing for that event's probability, or a SymPy expression.
+
+>>> import symcat as sc
+>>> table = sc.datasets.load("slovenia").select("attendance", "independence")
+>>> found = sc.sensitivity.bounds(table, {"attendance": "yes", "independence": "yes"})
+>>> round(found.lower, 3), round(found.upper, 3)
+(0.694, 0.905)
 """
 
 from symcat.sensitivity.counterpart import counterpart_formulas, mar_counterpart
