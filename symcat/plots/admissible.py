@@ -134,6 +134,8 @@ def _cube(ax: Any, matrix: np.ndarray, constants: np.ndarray, best: np.ndarray) 
         ax.plot(*best[:, None], "*", color="black", markersize=12, label="maximum")
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
     ax.set(xticks=[0, 1], yticks=[0, 1], zticks=[0, 1])
+    for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
+        axis.set_rotate_label(False)
     ax.xaxis.labelpad = 16  # this axis is foreshortened, so its label would sit on a tick
     ax.set_box_aspect(high - low, zoom=0.95)
     ax.view_init(elev=16, azim=-32)
