@@ -34,10 +34,9 @@ def _row(result: Any, expression: Any, level: float) -> _Row:
     elif _can_estimate(result):
         found = result.estimate(expression)
     elif isinstance(result, SupportsFloat):
-        found = result
+        found = result if isinstance(result, Estimate) else Estimate(float(result), np.nan)
     else:
         raise ModelError(f"Cannot draw a {type(result).__name__}. Give fits, estimates or numbers.")
-    found = found if isinstance(found, Estimate) else Estimate(float(found), np.nan)
     remark = " (not identified)" if "not identified" in found.note else ""
     return _Row(found.value, found.value, found.conf_int(level), remark)
 
