@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from symcat import bayes, continuous, datasets, inference, longitudinal, sensitivity
+from symcat import datasets
 from symcat.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -33,7 +33,7 @@ from symcat.model import Model
 from symcat.tables.table import Table, read_table
 
 if _typing.TYPE_CHECKING:
-    from symcat import course, plots
+    from symcat import bayes, continuous, course, inference, longitudinal, plots, sensitivity
 
 __version__ = "0.1.0"
 
@@ -76,7 +76,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _typing.Any:
-    # These load on first use, since importing matplotlib would double the start-up time.
-    if name in ("course", "plots"):
+    # The packages load on first use. matplotlib alone would double the start-up time.
+    if name in __all__:
         return _importlib.import_module(f"symcat.{name}")
     raise AttributeError(f"module 'symcat' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

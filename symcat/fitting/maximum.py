@@ -123,7 +123,8 @@ def _by_formula(part: Part) -> Maximum:
 def _search(part: Part, method: str, start: Array | None, max_iterations: int | None) -> Maximum:
     centre = part.spec.start
     first = _climb(part, method, centre if start is None else start, max_iterations)
-    if start is not None or not len(centre) or first.is_global:
+    is_cut_short = max_iterations is not None and len(first.path) > max_iterations
+    if start is not None or not len(centre) or first.is_global or is_cut_short:
         return first
     if method != "em":
         others = [_climb(part, method, x, max_iterations, True) for x in part.engine.other_starts.T]

@@ -286,15 +286,15 @@ def weighted_gee(
     dropout: str = "previous",
     correlation: str = "exchangeable",
     *,
-    weights: str = "subject",
+    weights: str = "observation",
     times: Sequence[float] | None = None,
 ) -> GEEFit:
     """GEE with inverse-probability weights. It needs MAR, and the right `dropout` formula.
 
-    With `weights="subject"` a unit weighs one over the probability of its own pattern, as in Sotto
-    (2009). With "observation" each outcome weighs one over the probability that it is seen, which
-    is usually far steadier. The errors allow for the weights being estimated. It warns if the
-    dropout model is separated, or if one unit has over 5% of the weight and five times the median.
+    By default each outcome weighs one over the probability that it is seen. With
+    `weights="subject"` a unit weighs one over that of its own pattern, as in Sotto (2009), which is
+    far less steady. The errors allow for the weights being estimated. It warns if the dropout model
+    is separated, or if one unit has over 5% of the weight and five times the median.
 
     >>> import symcat as sc
     >>> table = sc.longitudinal.monotone_part(sc.datasets.load("muscatine"))

@@ -17,6 +17,10 @@ class Saturated(Measurement):
     """One probability theta_jk for each cell, restricted only by summing to one.
 
     The last cell's probability is one minus the rest, so it is not a free parameter.
+
+    >>> import symcat as sc
+    >>> sc.Model(sc.Table.symbolic(2, 2), Saturated()).parameters[:3]
+    (theta_11, theta_12, theta_21)
     """
 
     def _probabilities(self, tally: Tally, n_strata: int) -> Probabilities:

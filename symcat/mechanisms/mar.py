@@ -17,6 +17,10 @@ class MAR(IgnorableMechanism):
     Each incomplete class has a parameter named like its count: upsilon_1+^(1) is the chance that
     a unit in row 1 is counted in n_(1),1+. What is left over in a cell, upsilon_jk^(0), is its
     chance of being complete. A pattern that does not occur in a stratum has no parameters.
+
+    >>> import symcat as sc
+    >>> sc.Model(sc.Table.symbolic(2, 2, patterns="monotone"), mechanism=MAR()).parameters[3:]
+    (upsilon_1+^(1), upsilon_2+^(1))
     """
 
     _allows_coarsening = True

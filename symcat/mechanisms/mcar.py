@@ -16,6 +16,10 @@ class MCAR(IgnorableMechanism):
     """Missing completely at random: pattern r has probability pi_r, whatever the cell.
 
     A pattern that does not occur in a stratum has probability zero there, and no parameter.
+
+    >>> import symcat as sc
+    >>> sc.Model(sc.Table.symbolic(2, 2), mechanism=MCAR()).parameters[3:]
+    (pi_1, pi_2, pi_3)
     """
 
     def _in_stratum(self, layout: Layout, stratum: int) -> Probabilities:

@@ -204,6 +204,14 @@ def read_table(
     shape: "rows" or "grid". decimal: "." or ",".
     encoding, separator: those of a text file. header: the row of names, from 1.
     sheet: a worksheet's name, or its number from 1.
+
+    >>> import symcat as sc
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     sc.datasets.load("zhou_3a").to_csv(f"{folder}/counts.csv")
+    ...     table = read_table(f"{folder}/counts.csv")
+    >>> table.variables, table.n
+    (('Z1', 'Z2'), 578)
     """
     options = sheets.Options(
         variables, strata, count, missing, levels, structural_zeros, long, shape, decimal

@@ -110,6 +110,8 @@ def test_stopping_early_is_reported(method):
     with pytest.warns(sc.ConvergenceWarning):
         fit = zhou("3A").fit(method, start={"phi": 0.9}, max_iterations=2)
     assert (fit.converged, fit.n_iterations) == (False, 2)
+    with pytest.warns(sc.ConvergenceWarning):
+        assert zhou("3A", sc.MAR()).fit(method, max_iterations=1).n_iterations == 1
     assert fit.std_errors.isna().all()
     assert "did not converge" in repr(fit)
 

@@ -188,7 +188,7 @@ def test_the_biases_on_two_occasions_in_closed_form():
 def test_extreme_weights_and_separation_are_reported():
     rare = sc.Table.from_margins([[10, 10, 20], [20, 39, 1], [0, 0, 0]])
     with pytest.warns(sc.WeightWarning, match="weight 60.0, which is 30%"):
-        assert "60.0" in repr(longitudinal.weighted_gee(rare, "time"))
+        assert "60.0" in repr(longitudinal.weighted_gee(rare, "time", weights="subject"))
     never = sc.Table.from_margins([[10, 10, 20], [20, 40, 0], [0, 0, 0]])
     with pytest.warns(sc.BoundaryWarning, match="dropout model is separated"):
         assert longitudinal.weighted_gee(never, "time").weights.weight.min() == pytest.approx(1)
