@@ -235,6 +235,8 @@ class _Search:
         if at is None:
             return False
         numbers = [[at(entry) for entry in row] for row in rows]
+        if any(entry.has(sp.nan, sp.zoo) for row in numbers for entry in row):
+            return False
         first, pivots = independent_rows(numbers), echelon(numbers, len(unknowns)).pivots
         if unique and len(pivots) < len(unknowns):
             return False
@@ -302,7 +304,10 @@ class _Search:
         for step in self.steps:
             at = Substitution(values)
             if isinstance(step, Formulas):
-                values |= {symbol: at(value) for symbol, value in step.values.items()}
+                found = {symbol: at(value) for symbol, value in step.values.items()}
+                if any(value.has(sp.nan, sp.zoo) for value in found.values()):
+                    return None  # a division by the total of a pattern that does not occur
+                values |= found
                 continue
             solved = step.solve(at)
             if solved is None:
