@@ -46,19 +46,28 @@ class Normalisers:
     def values(self, simple: Array) -> Array:
         return np.asarray(self.coefficients @ np.exp(self.products @ _logs(simple[self.rows])))
 
+    @cached_property
+    def _cofactors(self) -> list[tuple[Array, Array]]:
+        """For each odds, the coefficients of the products that hold it, and their other odds."""
+        found = []
+        for number, used in enumerate(self.products.T > 0):
+            others = self.products[used] * (np.arange(len(self.rows)) != number)
+            found.append((self.coefficients[:, used], others))
+        return found
+
     def slopes(self, logs: Array, number: int) -> Array:
         """By one odds. A denominator is linear in it, so this is a sum of the other odds."""
-        used = self.products[:, number] > 0
-        others = self.products[used] * (np.arange(len(logs)) != number)
-        return np.asarray(self.coefficients[:, used] @ np.exp(others @ logs))
+        coefficients, others = self._cofactors[number]
+        return np.asarray(coefficients @ np.exp(others @ logs))
 
     def scaled(self, simple: Array, weights: Array, totals: Array) -> Array:
         """Each odds in turn, times its expected count over its fitted one. Never downhill."""
-        simple = simple.copy()
+        simple, logs = simple.copy(), _logs(simple[self.rows])
         for number, row in enumerate(self.rows):
-            shares = totals / self.values(simple)
-            exposure = (shares * self.slopes(_logs(simple[self.rows]), number)).sum(axis=0)
+            shares = totals / (self.coefficients @ np.exp(self.products @ logs))
+            exposure = (shares * self.slopes(logs, number)).sum(axis=0)
             np.divide(weights[row], exposure, out=simple[row], where=exposure > 0)
+            logs[number] = _logs(simple[row])
         return simple
 
     def pull(self, simple: Array, weights: Array) -> Array:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 _DENSE_ENTRIES = 40_000
+_DIFFERENCED_ENTRIES = 5_000
 
 
 def compact(matrix: Any) -> Any:
@@ -91,23 +92,31 @@ class Differenced:
         return self.function(point)
 
     def jacobian(self, point: Array) -> Array:
-        # A complex step has no subtraction, so it is accurate to rounding.
-        step, axes = 1e-30, np.eye(len(point))
+        return self._jacobians(point[:, None])[:, 0]
+
+    def _jacobians(self, points: Array) -> Array:
+        """At a batch of points, in one call: (output, point, parameter)."""
+        size, number = points.shape
+        at, axes = np.repeat(points, size, axis=1), np.tile(np.eye(size), number)
         try:
-            return np.asarray(self.function(point[:, None] + 1j * step * axes).imag / step)
+            # A complex step has no subtraction, so it is accurate to rounding.
+            slopes = self.function(at + 1e-30j * axes).imag / 1e-30
         except TypeError:  # a special function that takes no complex argument
-            step = 1e-5 * (1 + np.abs(point))
-            ahead, behind = (self.function(point[:, None] + s * axes) for s in (step, -step))
-            return np.asarray((ahead - behind) / (2 * step))
+            step = 1e-5 * (1 + np.abs(points.T.ravel()))
+            ahead, behind = (self.function(at + s * axes) for s in (step, -step))
+            slopes = (ahead - behind) / (2 * step)
+        return np.asarray(slopes).reshape(len(slopes), number, size)
 
     def curvature(self, point: Array, weights: Array) -> Array:
-        step = 1e-6
-        rows = np.array(
-            [
-                weights @ (self.jacobian(point + shift) - self.jacobian(point - shift)) / (2 * step)
-                for shift in step * np.eye(len(point))
-            ]
-        )
+        step, size = 1e-6, len(point)
+        rows = np.empty((size, size))
+        # A small model pays by the call, and a large one by the memory.
+        batch = max(_DIFFERENCED_ENTRIES // max(size * len(weights), 1), 1)
+        for first in range(0, size, batch):
+            shifts = step * np.eye(size)[:, first : first + batch]
+            slopes = self._jacobians(point[:, None] + np.hstack([shifts, -shifts]))
+            change = slopes[:, : shifts.shape[1]] - slopes[:, shifts.shape[1] :]
+            rows[first : first + batch] = change.transpose(1, 2, 0) @ weights / (2 * step)
         return np.asarray((rows + rows.T) / 2)
 
 
