@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from symcat.errors import DataError, TooLargeError
 from symcat.tables.layout import CellGrid, Layout, Pattern
-from symcat.tables.tally import CellSet, Tally, Variable, check_size
+from symcat.tables.tally import LARGEST_COUNT, CellSet, Tally, Variable, check_size
 
 _MAX_SYMBOLIC_COUNTS = 20_000
 
@@ -153,7 +153,7 @@ def _counts(values: Sequence[Any]) -> NDArray[Any]:
     symbolic_at = [isinstance(value, sp.Expr) and bool(value.free_symbols) for value in values]
     for value, has_symbols in zip(values, symbolic_at, strict=True):
         is_number = isinstance(value, numbers.Real | sp.Number) and not isinstance(value, bool)
-        if not has_symbols and not (is_number and 0 <= float(value) < math.inf):
+        if not has_symbols and not (is_number and _is_in_range(value)):
             raise DataError(
                 f"{value!r} is not a count. Use a number that is zero or more, or a SymPy symbol."
             )
@@ -162,6 +162,13 @@ def _counts(values: Sequence[Any]) -> NDArray[Any]:
     if not any(values):
         raise DataError("Every count is zero, so the table has no units.")
     return np.array(values, dtype=float)
+
+
+def _is_in_range(count: Any) -> bool:
+    try:
+        return 0 <= float(count) <= LARGEST_COUNT
+    except OverflowError:
+        return False
 
 
 def exact(count: Any) -> sp.Expr:

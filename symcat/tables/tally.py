@@ -19,6 +19,7 @@ from symcat.errors import DataError, TooLargeError
 from symcat.tables.layout import CellGrid, ObservedClass
 
 MAX_CELLS = 10_000_000
+LARGEST_COUNT = 1e290  # so that no total overflows
 
 
 @dataclass(frozen=True)

@@ -98,7 +98,8 @@ def _refuse_totals(sheet: Sheet, outcomes: Sequence[Column], values: NDArray[Any
         if column not in outcomes and (found := column.matches(words)).sum() == 1:
             is_summary |= found
     if sheet.source and len(values) > 5 and np.all(np.abs(values[-1]) > 0):
-        is_summary[-1] |= np.allclose(np.nansum(values[:-1], axis=0), values[-1], 1e-9, 0)
+        with np.errstate(over="ignore", invalid="ignore"):  # an infinite sum matches no row
+            is_summary[-1] |= np.allclose(np.nansum(values[:-1], axis=0), values[-1], 1e-9, 0)
     if is_summary.any():
         raise sheet.error(
             "This looks like a row of totals or means, and not a unit. Remove it.",

@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from symcat.tables.reading.sheet import Column, Sheet, plain
+from symcat.tables.tally import LARGEST_COUNT
 
 _PATTERNS = {
     point: re.compile(
@@ -31,7 +33,7 @@ def parse(value: Any, point: str = ".") -> int | float | None:
     if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Number):
         return None
     if isinstance(value, numbers.Integral):
-        return int(value)
+        return int(value) if abs(int(value)) <= sys.float_info.max else None
     try:
         number = float(str(value))  # by way of text, so that float32's 0.1 stays 0.1
     except ValueError:
@@ -59,8 +61,8 @@ def counts(sheet: Sheet, column: Column, decimal: str | None, advice: str = "") 
         row = int(np.argmax(np.isin(column.positions, used[wrong])))
         return sheet.error(message.format(column.at(row)), column, row)
 
-    if all(type(value) in (int, float) for value in values):
-        found = [values] if np.all(np.isfinite(values.astype(float))) else []
+    if all(type(value) in (int, float) and abs(value) <= LARGEST_COUNT for value in values):
+        found = [values]
     else:
         found = readings(values, decimal, sheet.decimal)
     if not found:
@@ -80,4 +82,6 @@ def counts(sheet: Sheet, column: Column, decimal: str | None, advice: str = "") 
     numbers[used] = found[0]
     if np.any(numbers < 0):
         raise refuse(numbers[used] < 0, "The count {} is negative. Counts must be zero or more.")
+    if np.any(numbers > LARGEST_COUNT):
+        raise refuse(numbers[used] > LARGEST_COUNT, "The count {} is too large to add up.")
     return np.asarray(numbers[column.codes])

@@ -51,6 +51,11 @@ def plain(value: Any) -> str:
     return " ".join(text.split())
 
 
+def is_invisible(text: str) -> bool:
+    """Whether `plain` would leave nothing, at less cost."""
+    return not (text.strip() if text.isascii() else plain(text))
+
+
 def folded(value: Any) -> str:
     return plain(value).casefold()
 
@@ -140,7 +145,7 @@ class Column:
     def blanks(self) -> NDArray[Any]:
         """Which values are empty."""
         blank = np.equal(self.values, np.array(None))
-        blank[[n for n, text in self.texts.items() if not text.strip()]] = True
+        blank[[n for n, text in self.texts.items() if is_invisible(text)]] = True
         return np.asarray(blank)
 
     def in_order_of_appearance(self) -> list[int]:
