@@ -17,12 +17,13 @@ from typing import Any
 import numpy as np
 
 from symcat.numeric.functions import Affine, Array, VectorFunction, dense, ratio, weighted_log
-from symcat.numeric.newton import maximise, refine
+from symcat.numeric.newton import maximise, polish, refine
 from symcat.numeric.optimality import Objective
 
 _LOG_ZERO = -1e5  # exp gives exactly 0, and unlike -inf it may be multiplied by 0
 _TOLERANCE = 1e-14
 _CYCLES_PER_ROUND = 60
+_IDLE_CYCLES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,23 +91,28 @@ class GeneralBlock:
     constraints: VectorFunction
     centre: Array
 
-    def maximum(self, weights: Array, current: Array) -> Array:
-        total = np.abs(weights).sum()
-        if not total > 0:
-            return current
-        share, factors = weights / total, self.factors
+    def objective(self, share: Array) -> Objective:
+        factors = self.factors
 
         def information(x: Array) -> Array:
             values, slopes = factors.values(x), dense(factors.jacobian(x))
             outer = slopes.T @ (ratio(share, values**2)[:, None] * slopes)
             return np.asarray(outer - factors.curvature(x, ratio(share, values)))
 
-        objective = Objective(
+        return Objective(
             lambda x: weighted_log(share, factors.values(x)).sum(),
             lambda x: ratio(share, factors.values(x)) @ factors.jacobian(x),
             information,
         )
-        found = refine(objective, self.constraints, current)
+
+    def maximum(self, weights: Array, current: Array) -> Array:
+        total = np.abs(weights).sum()
+        if not total > 0:
+            return current
+        objective = self.objective(weights / total)
+        found = polish(objective, self.constraints, current)
+        if found is None:
+            found = refine(objective, self.constraints, current)
         return maximise(objective, self.constraints, self.centre).point if found is None else found
 
 
@@ -191,6 +197,27 @@ class FactoredModel:
         return np.asarray(np.divide(weights, totals, out=fallback.copy(), where=totals > 0))
 
 
+class _Progress:
+    """A numerical M step is noisy at an edge or on a ridge, so its iterates may never settle."""
+
+    def __init__(self, size: int) -> None:
+        self.highest, self.shortest = np.full(size, -np.inf), np.full(size, np.inf)
+        self.idle = np.zeros(size, dtype=int)
+
+    def is_idle(
+        self, columns: Array, heights: Array, before: Array, after: Array, n_simple: int
+    ) -> Array:
+        """Whether some cycles running have neither climbed, closed in, nor left a zero."""
+        moves = np.abs(after - before).max(axis=0)
+        is_busy = heights > self.highest[columns] + 1e-14 * np.abs(heights)
+        is_busy |= moves < 0.9 * self.shortest[columns]
+        is_busy |= np.any(after[:n_simple] > before[:n_simple] * (1 + 1e-6), axis=0)
+        self.highest[columns] = np.fmax(self.highest[columns], heights)
+        self.shortest[columns] = np.fmin(self.shortest[columns], moves)
+        self.idle[columns] = np.where(is_busy, 0, self.idle[columns] + 1)
+        return np.asarray(self.idle[columns] >= _IDLE_CYCLES)
+
+
 class _Iteration:
     """The EM map for one batch of counts."""
 
@@ -254,8 +281,14 @@ class _Iteration:
     def accelerate(self, state: Array, columns: Array, path: list[Array] | None = None) -> Array:
         """Run one round in place, and return the columns that are still moving."""
         reach = np.full(state.shape[1], 16.0)
+        progress = _Progress(state.shape[1])
         for _ in range(_CYCLES_PER_ROUND):
-            state[:, columns], settled = self.extrapolate(state[:, columns], columns, reach)
+            before = state[:, columns]
+            after, settled = self.extrapolate(before, columns, reach)
+            state[:, columns] = after
+            if self.model.blocks:
+                heights = self.model.loglik(after, self.counts[:, columns])
+                settled |= progress.is_idle(columns, heights, before, after, self.model.n_simple)
             if path is not None:
                 path.append(state.copy())
             columns = columns[~settled]

@@ -55,6 +55,35 @@ def refine(objective: Objective, constraints: VectorFunction, near: Array) -> Ar
         return search.finish_on_face(near, constraints.values(near) <= 1e-14)
 
 
+def polish(objective: Objective, constraints: VectorFunction, near: Array) -> Array | None:
+    """Bare Newton steps to a stationary point inside the space; None if they meet any trouble.
+
+    For a search that is repeated thousands of times from close by, and is not the final word.
+    """
+    point, value, size = near, objective.value(near), np.inf
+    if not (np.isfinite(value) and np.all(constraints.values(point) > 0)):
+        return None
+    for number in range(50):
+        gradient, before = objective.gradient(point), size
+        size = float(np.abs(gradient).max())
+        if number and (size <= 1e-14 or before / 2 < size < 1e-11):  # the rest is rounding
+            return point
+        if not size < 0.01 * before or not number:  # the old curvature serves while it does well
+            information = objective.information(point)
+            if not np.all(np.isfinite(information)):
+                return None
+            curvatures, axes = np.linalg.eigh(information)
+            if curvatures[0] < -1e-7:
+                return None
+        if size <= 1e-14:
+            return point
+        point = point + axes @ (gradient @ axes / np.maximum(np.abs(curvatures), size / 2))
+        floor, value = value - 1e-14 * (1 + abs(value)), objective.value(point)
+        if not (value >= floor and np.all(constraints.values(point) > 0)):
+            return None
+    return None
+
+
 def _excess(slack: Array) -> Array:
     """The barrier turns down beyond a slack of 1, or it would push a flat odds to infinity."""
     return np.asarray(np.log(np.maximum(slack, 1)))

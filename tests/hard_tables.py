@@ -1,0 +1,249 @@
+"""Small tables that are hard to fit, for every pair of built-in families, and a judge of the fits.
+
+A case is a function of its name, such as "Dale/BRD(4)/7", so any one can be run again alone.
+"""
+
+import contextlib
+import itertools
+import signal
+import time
+import warnings
+import zlib
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+
+import symcat as sc
+
+MEASUREMENTS = {
+    "Saturated": lambda names: sc.Saturated(),
+    "LogLinear": lambda names: sc.LogLinear(" + ".join(names)),
+    "Linear": lambda names: sc.Linear("marginal homogeneity"),
+    "Bahadur": lambda names: sc.Bahadur(),
+    "Dale": lambda names: sc.Dale(),
+    "Transition": lambda names: sc.Transition(),
+}
+MECHANISMS = {
+    "MAR": sc.MAR(),
+    "MCAR": sc.MCAR(),
+    "BCMAR": sc.BCMAR(),
+    "BCMAR(common)": sc.BCMAR("common"),
+    "BCMAR(mar)": sc.BCMAR("mar"),
+    "BCMAR(three)": sc.BCMAR(),
+    **{f"BRD({number})": sc.BRD(number) for number in range(1, 13)},
+    "LogLinearMechanism(other)": sc.LogLinearMechanism("missing(a):b + missing(b)"),
+    "LogLinearMechanism(own)": sc.LogLinearMechanism("missing(a):a + missing(a):missing(b)"),
+    "Dropout(previous)": sc.Dropout("previous"),
+    "Dropout(current)": sc.Dropout("current"),
+}
+TROUBLES = (
+    "none",
+    "empty row",
+    "absent pattern",
+    "no complete cases",
+    "no missing values",
+    "one level",
+    "empty stratum",
+    "independence",
+    "zeros",
+    "lopsided",
+)
+SIZES = (5, 12, 40, 1000, 10**6, 10**9)
+SECONDS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    name: str
+    measurement: str
+    mechanism: str
+    trouble: str
+    counts: np.ndarray  # (stratum, a, b, ...); the last place on a variable's axis is "missing"
+
+    def __str__(self):
+        return f"{self.name} ({self.trouble}) {self.counts.tolist()}"
+
+    def model(self):
+        names = list("abc"[: self.counts.ndim - 1])
+        if len(self.counts) == 1:
+            table = sc.Table.from_margins(self.counts[0], names)
+        else:
+            levels = [[*range(1, size), None] for size in self.counts.shape[1:]]
+            rows = itertools.product(range(len(self.counts)), *levels)
+            frame = pd.DataFrame(rows, columns=["group", *names]).assign(count=self.counts.ravel())
+            table = sc.Table.from_frame(frame, strata=["group"])
+        return sc.Model(table, MEASUREMENTS[self.measurement](names), MECHANISMS[self.mechanism])
+
+
+def case(name):
+    measurement, mechanism, number = name.split("/")
+    rng = np.random.default_rng(zlib.crc32(name.encode()))
+    # Each pair meets the troubles in turn, and pairs start at different ones.
+    turn = zlib.crc32(f"{measurement}/{mechanism}".encode()) + int(number)
+    trouble = TROUBLES[turn % len(TROUBLES)]
+    sizes = _sizes(measurement, mechanism, trouble, rng)
+    is_dropout = mechanism.startswith("Dropout")
+    counts = _counts(sizes, trouble, int(rng.choice(SIZES)), is_dropout, rng)
+    strata = [counts, 0 * counts] if trouble == "empty stratum" else [counts]
+    return Case(name, measurement, mechanism, trouble, np.array(strata))
+
+
+def _sizes(measurement, mechanism, trouble, rng):
+    """Few shapes, because each is derived once."""
+    is_free = measurement in ("Saturated", "LogLinear") and not mechanism.startswith("Dropout")
+    if mechanism == "BCMAR(three)":
+        return (2, 1, 2) if trouble == "one level" else (2, 2, 2)
+    if trouble == "one level":
+        return (1, 2) if rng.random() < 0.5 else (2, 1)
+    if rng.random() < 0.75:
+        return (2, 2)
+    if mechanism in ("MAR", "MCAR") or mechanism.startswith("Dropout"):
+        return (2, 2, 2)
+    return (2, 3) if is_free else (2, 2)
+
+
+def _counts(sizes, trouble, n, is_dropout, rng):
+    shape = tuple(size + 1 for size in sizes)
+    places = np.indices(shape)
+    missing = np.array([place == size for place, size in zip(places, sizes, strict=True)])
+    allowed = np.ones(shape, dtype=bool)
+    if is_dropout:
+        allowed = ~missing[0] & np.all(missing[:-1] <= missing[1:], axis=0)
+    if trouble == "independence":
+        counts = reduce(np.multiply.outer, [rng.integers(1, 4, size) for size in shape]) * allowed
+        return counts * max(n // counts.sum(), 1)
+    if trouble == "empty row":  # of the complete cases, or of the whole table
+        row = places[rng.integers(len(sizes))] == 0
+        allowed &= ~(row & ~missing.any(axis=0) if rng.random() < 0.5 else row)
+    elif trouble == "absent pattern":
+        pattern = rng.choice(missing[:, allowed & missing.any(axis=0)], axis=1)
+        allowed &= np.any(np.moveaxis(missing, 0, -1) != pattern, axis=-1)
+    elif trouble == "no complete cases":
+        allowed &= missing.any(axis=0)
+    elif trouble == "no missing values":
+        allowed &= ~missing.any(axis=0)
+    elif trouble in ("zeros", "lopsided"):
+        kept = allowed & (rng.random(shape) < 0.6)
+        kept.flat[rng.choice(np.flatnonzero(allowed))] = True
+        ones, allowed = allowed & ~kept, kept
+    shares = rng.gamma(2, size=shape) * allowed
+    counts = rng.multinomial(n, shares.ravel() / shares.sum()).reshape(shape)
+    return counts + ones if trouble == "lopsided" else counts  # single units beside millions
+
+
+def _turns(measurement, mechanism):
+    """Odds that run to infinity and numerical M steps cost seconds, and together tens of them."""
+    has_odds = mechanism.startswith(("BRD", "LogLinearMechanism"))
+    if has_odds or mechanism == "BCMAR(three)":
+        return 3 if measurement == "Saturated" else 1
+    if measurement in ("Saturated", "Linear") and mechanism != "Dropout(current)":
+        return 150
+    return 2
+
+
+def names(seed=0):
+    """The cases of one sweep, a pair at a time so that they share derivations."""
+    for pair in itertools.product(MEASUREMENTS, MECHANISMS):
+        turns = _turns(*pair)
+        yield from ("/".join([*pair, str(seed * turns + turn)]) for turn in range(turns))
+
+
+@dataclass(frozen=True)
+class Verdict:
+    outcome: str  # "confirmed", "flagged", "error" or "fault"
+    kind: str = ""
+    detail: str = ""
+    seconds: float = 0.0
+
+
+class Fault(Exception):
+    """Its arguments are the kind of fault, and the details."""
+
+
+class Hang(BaseException):
+    """Not an Exception, so that nothing under test can swallow it."""
+
+
+@contextlib.contextmanager
+def alarm(seconds):
+    def ring(*_):
+        raise Hang
+
+    if not hasattr(signal, "SIGALRM"):  # Windows
+        yield
+        return
+    previous = signal.signal(signal.SIGALRM, ring)
+    signal.alarm(seconds)
+    try:
+        yield
+    finally:
+        signal.alarm(0)
+        signal.signal(signal.SIGALRM, previous)
+
+
+def judge(case, seconds=SECONDS):
+    began = time.perf_counter()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            with alarm(seconds):
+                found = _compared(case, caught)
+        except Fault as fault:
+            found = ("fault", *fault.args)
+        except Hang:
+            found = ("fault", "hang", f"over {seconds} s")
+        except sc.SymcatError as error:
+            found = ("error", type(error).__name__, str(error))
+        except Exception as error:
+            found = ("fault", "exception", repr(error))
+    raw = [w for w in caught if not issubclass(w.category, sc.SymcatWarning)]
+    if raw and found[0] != "fault":
+        found = ("fault", "raw warning", f"{raw[0].filename}:{raw[0].lineno}: {raw[0].message}")
+    return Verdict(*found, seconds=time.perf_counter() - began)
+
+
+def _compared(case, caught):
+    model, fits = case.model(), {}
+    for method in ("auto", "em"):
+        before = len(caught)
+        fits[method] = fit = model.fit(method)
+        _check(case, fit, method, {warning.category for warning in caught[before:]})
+    rounding = 1e-11 * (1 + case.counts.sum())  # what the search itself takes for equal
+    for low, high in itertools.permutations(fits):
+        gap = fits[high].loglik - fits[low].loglik
+        if fits[low].converged and gap > rounding:
+            detail = f"{gap:.3g} below {high}, {gap / case.counts.sum():.2g} a unit"
+            raise Fault(f"{low} converged but is lower", detail)
+    if stuck := [method for method, fit in fits.items() if not fit.converged]:
+        return "flagged", f"{' and '.join(stuck)} not converged", ""
+    flags = [flag for flag in ("boundary", "unidentified") if getattr(fits["auto"], flag)]
+    return "confirmed", " and ".join(flags) or "interior", ""
+
+
+def _check(case, fit, method, warned):
+    """What must hold of a fit by itself."""
+    repr(fit)
+    errors, cells = fit.std_errors, fit.probabilities.to_numpy()
+    flags = {
+        sc.ConvergenceWarning: not fit.converged,
+        sc.BoundaryWarning: fit.boundary,
+        sc.IdentifiabilityWarning: fit.unidentified,
+    }
+    if warned & set(flags) != {category for category, flag in flags.items() if flag}:
+        raise Fault("warnings differ from flags", method)
+    if not fit.converged:
+        return
+    if not np.all(np.isfinite([fit.loglik, *fit.params, *cells])):
+        raise Fault("NaN with no flag", f"{method}: estimates")
+    if silent := set(errors.index[~np.isfinite(errors)]) - {*fit.boundary, *fit.unidentified}:
+        raise Fault("NaN with no flag", f"{method}: errors of {sorted(silent)}")
+    if not (fit.boundary or fit.unidentified or np.all(np.isfinite(fit.probability_errors))):
+        raise Fault("NaN with no flag", f"{method}: errors of the cells")
+    totals = cells.reshape(len(case.counts), -1).sum(axis=1)
+    if cells.min() < 0 or np.abs(totals - 1).max() > 1e-12:
+        raise Fault("not probabilities", f"{method}: {cells}")
+    seen = case.counts[case.counts > 0]
+    if fit.loglik > seen @ np.log(seen / seen.sum()) + 1e-11 * (1 + seen.sum()):
+        raise Fault("above the saturated likelihood", method)
