@@ -203,10 +203,8 @@ class Posterior(Tabular):
             [self.estimate(x)._row(level) for x in estimands.values()], list(estimands)
         )
 
-    @cached_property
-    def _checked(self) -> dict[str, PosteriorEstimate]:
-        """The cells whose successive draws are most alike, and the hyperparameters; less any that
-        have plainly mixed."""
+    def _watched(self) -> dict[str, Array]:
+        """The cells whose successive draws are most alike, and the hyperparameters."""
         thetas = cell_thetas(self._units.tally)
         slowest = np.arange(len(thetas))
         if len(thetas) > _MOST_CHECKED:
@@ -215,12 +213,18 @@ class Posterior(Tabular):
         checked = {
             str(thetas[cell]): self._cells[..., cell] for cell in sorted(slowest[:_MOST_CHECKED])
         }
-        checked |= {x.name: values for x, values in self._named.items() if "pi" not in x.name}
+        return checked | {x.name: values for x, values in self._named.items() if "pi" not in x.name}
+
+    @cached_property
+    def _checked(self) -> dict[str, PosteriorEstimate]:
         return {
             name: PosteriorEstimate.of(values)
-            for name, values in checked.items()
+            for name, values in self._watched().items()
             if self._others or not _is_plainly_mixed(values)
         }
+
+    def _has_fewer_effective_draws_than(self, number: int) -> bool:
+        return any(PosteriorEstimate.of(own).ess < number for own in self._watched().values())
 
     @property
     def converged(self) -> bool:

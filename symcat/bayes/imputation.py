@@ -200,7 +200,7 @@ def _from_posterior(source: Posterior, m: int, rng: np.random.Generator) -> tupl
         raise ModelError(f"The posterior has only {chains * draws} draws. Sample more of them.")
     chosen = ((np.arange(m) + rng.random()) * chains * draws / m).astype(int)
     note = source._problem()
-    if not note and m > min(found.ess for found in source._checked.values()):
+    if not note and source._has_fewer_effective_draws_than(m):
         note = "There are more imputations than effective draws. Sample more of them."
     if note:
         warn(f"{note} For that, impute from bayes.posterior(table, ...).", ConvergenceWarning)
