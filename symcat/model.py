@@ -14,6 +14,7 @@ from symcat.fitting.assembly import Assembly
 from symcat.fitting.maximum import METHODS, find_maximum
 from symcat.fitting.parts import Part
 from symcat.large.fit import LargeFit
+from symcat.large.medium import MediumFit
 from symcat.large.table import LIMITS, LargeTable
 from symcat.markup import Block, Heading, Paragraph, Typeset
 from symcat.measurement.base import Measurement
@@ -76,7 +77,9 @@ class Model(Typeset):
 
     @cached_property
     def _assembly(self) -> Assembly:
-        raise TooLargeError(LIMITS)  # only a large table has not set it
+        if self._large is not None and not self._large.can_have_symbols:
+            raise TooLargeError(LIMITS)
+        return Assembly(self._table._tally, *self._families)
 
     @property
     def table(self) -> Table:
@@ -241,7 +244,7 @@ class Model(Typeset):
         information: str = "observed",
         boundary: str = "fixed",
     ) -> Fit:
-        if self._large is None:
+        if information != "observed":
             is_expected(information, self._assembly)
         if boundary not in ("fixed", "free"):
             raise ModelError(f'boundary must be "fixed" or "free"; got {boundary!r}.')
@@ -253,14 +256,12 @@ class Model(Typeset):
             isinstance(max_iterations, numbers.Integral) and max_iterations > 0
         ):
             raise ModelError(f"max_iterations must be a positive integer; got {max_iterations!r}.")
-        is_default = (method, start is None, information, boundary) == (
-            "auto",
-            True,
-            "observed",
-            "fixed",
-        )
-        if self._large is not None and is_default:
-            return LargeFit(self, self._large, max_iterations)
+        is_default = (method, information, boundary) == ("auto", "observed", "fixed")
+        if self._large is not None and is_default and start is None:
+            if not self._large.can_have_symbols:
+                return LargeFit(self, self._large, max_iterations)
+            if max_iterations is None and (fit := MediumFit.if_plain(self, self._large)):
+                return fit
         parts = self._assembly.parts
         starts = [None] * len(parts) if start is None else self._starts(start)
         pairs = zip(parts, starts, strict=True)

@@ -108,7 +108,7 @@ def split(tally: Tally, measurement: Measurement, mechanism: Mechanism) -> tuple
         )
     observed = [tally.classes(stratum) for stratum in range(n_strata)]
     if isinstance(mechanism, IgnorableMechanism) and any(
-        _is_large(tally, mechanism, [observed[s] for s in group]) for group in groups
+        is_left_out(tally, mechanism, [observed[s] for s in group]) for group in groups
     ):
         mechanism = Ignored(mechanism)
     cell_model = measurement._probabilities(tally, len(groups[0]))
@@ -152,10 +152,10 @@ def _check_distinct(cells: Probabilities, rules: Probabilities, may_share: bool)
         )
 
 
-def _is_large(
+def is_left_out(
     tally: Tally, mechanism: Mechanism, strata: Sequence[dict[ObservedClass, Any]]
 ) -> bool:
-    return (
+    return isinstance(mechanism, IgnorableMechanism) and (
         sum(count_mechanism_parameters(tally, mechanism, s) for s in strata)
         > _MOST_MECHANISM_PARAMETERS
         or sum(len({c.pattern for c in s}) for s in strata) * len(tally.grid.cells) > _MOST_TERMS

@@ -5,6 +5,8 @@ import dataclasses
 import math
 from typing import Any
 
+import pandas as pd
+
 from symcat.errors import TooLargeError
 from symcat.inference.goodness import goodness_of_fit
 from symcat.markup import Block, Heading, Paragraph, Tabular
@@ -13,6 +15,7 @@ from symcat.model import Model
 from symcat.results.identifiability import Identifiability
 
 _MOST_TO_CROSS_CHECK = 800  # parameters in one stratum; beyond this Newton takes minutes
+_UNCHECKED = "The model is too large to be cross-checked here."
 
 
 class Report(Tabular):
@@ -46,7 +49,7 @@ class Report(Tabular):
                 "too many for an exact rank."
             ),
         ]
-        unchecked: list[Block] = [Paragraph("The model is too large to be cross-checked here.")]
+        unchecked: list[Block] = [Paragraph(_UNCHECKED)]
         return [
             *self.model.table._blocks(),
             *(counts if self.identifiability is None else self.identifiability._blocks()),
@@ -56,25 +59,9 @@ class Report(Tabular):
             *(unchecked if self.check is None else self.check._blocks()),
         ]
 
-    def as_json(self) -> dict[str, Any]:
-        """Plain data, with null for a number that does not exist."""
-        table, assembly, fit, form = (
-            self.model.table,
-            self.model._assembly,
-            self.fit,
-            self.closed_form,
-        )
-        cells = fit.probabilities.index.to_frame().to_dict("records")
-        report = {
-            "table": {
-                "n": table.n,
-                "variables": table.variables,
-                "strata": table.strata,
-                "levels": table.levels,
-                "notes": table.notes,
-            },
-            "measurement": repr(assembly.measurement),
-            "mechanism": repr(assembly.mechanism),
+    def _derived(self) -> dict[str, Any]:
+        assembly, form = self.model._assembly, self.closed_form
+        return {
             "identifiability": {
                 "n_parameters": assembly.n_parameters,
                 "data_df": assembly.data_df,
@@ -88,6 +75,28 @@ class Report(Tabular):
                 "free": [x.name for x in form.free],
                 "conditions": [str(condition) for condition in form.conditions],
             },
+        }
+
+    def _errors(self) -> tuple[pd.Series, pd.Series]:
+        return self.fit.std_errors, self.fit.probability_errors
+
+    def as_json(self) -> dict[str, Any]:
+        """Plain data, with null for a number that does not exist."""
+        table, fit = self.model.table, self.fit
+        measurement, mechanism = self.model._families
+        errors, cell_errors = self._errors()
+        cells = fit.probabilities.index.to_frame().to_dict("records")
+        report = {
+            "table": {
+                "n": table.n,
+                "variables": table.variables,
+                "strata": table.strata,
+                "levels": table.levels,
+                "notes": table.notes,
+            },
+            "measurement": repr(measurement),
+            "mechanism": repr(mechanism),
+            **self._derived(),
             "fit": {
                 "method": fit.method,
                 "converged": fit.converged,
@@ -95,13 +104,13 @@ class Report(Tabular):
                 "ignorable_loglik": fit.ignorable_loglik,
                 "boundary": fit.boundary,
                 "unidentified": fit.unidentified,
-                "terms": {x.name: text for x, text in assembly.labels.items()},
+                "terms": fit._labels,
                 "params": fit.params.to_dict(),
-                "std_errors": fit.std_errors.to_dict(),
+                "std_errors": errors.to_dict(),
                 "probabilities": [
                     {"cell": cell, "probability": value, "std_error": error}
                     for cell, value, error in zip(
-                        cells, fit.probabilities, fit.probability_errors, strict=True
+                        cells, fit.probabilities, cell_errors, strict=True
                     )
                 ],
             },
@@ -117,6 +126,27 @@ class Report(Tabular):
                 "roads": self.check.table.to_dict(),
             }
         return dict(_plain(report))
+
+
+class LargeReport(Report):
+    """With no symbols there is no closed form, rank or second road; and errors cost too much."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.fit, self.goodness, self.check = model, model.fit(), None, None
+
+    def _blocks(self) -> list[Block]:
+        return [*self.model.table._blocks(), *self.fit._blocks(), Paragraph(_UNCHECKED)]
+
+    def _derived(self) -> dict[str, Any]:
+        return {"identifiability": None, "closed_form": None}
+
+    def _errors(self) -> tuple[pd.Series, pd.Series]:
+        return self.fit.params * math.nan, self.fit.probabilities * math.nan
+
+
+def report_on(model: Model) -> Report:
+    is_large = model._large is not None and not model._large.can_have_symbols
+    return LargeReport(model) if is_large else Report(model)
 
 
 def _plain(item: Any) -> Any:

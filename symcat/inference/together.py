@@ -39,7 +39,9 @@ class ByLikelihood:
     def together(self, sampler: Sampler, seeds: Sequence[Any]) -> list[Estimate | None]:
         """None for a table whose maximum is not plainly inside the space, and needs its own fit."""
         model = Model(sampler.expected(), self.measurement, self.mechanism)
-        if model._large or any(part.engine.batched is None for part in model._assembly.parts):
+        if model._large is not None or any(
+            part.engine.batched is None for part in model._assembly.parts
+        ):
             return [None] * len(seeds)
         function = model._assembly.function(self.estimand)
         keys = [(stratum, entry) for stratum, own in enumerate(sampler.classes) for entry in own]

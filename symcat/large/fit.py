@@ -56,7 +56,7 @@ class LargeFit(Fit):
 
     @property
     def n_iterations(self) -> int:
-        return max(len(piece.heights) for piece in self._pieces) - 1
+        return int(max(piece.n_iterations for piece in self._pieces))
 
     def _having(self, flag: str) -> tuple[str, ...]:
         names = (
@@ -217,17 +217,26 @@ class LargeFit(Fit):
         return margin_frame(large.tally, axes, found, level)
 
     def compare(self, other: Fit) -> LikelihoodRatioTest:
-        if not isinstance(other, LargeFit) or other.model.table != self._model.table:
-            raise ModelError(
-                "A fit of a large table compares only with another such fit of that table."
-            )
+        return self._compared(other)._warned()
+
+    def _compared(self, other: Fit) -> LikelihoodRatioTest:
+        if not isinstance(other, Fit) or other.model.table != self._model.table:
+            raise ModelError("Likelihoods compare only between two fits of the same table.")
         if not (self.converged and other.converged):
             raise ModelError("A fit that has not converged cannot be tested. Refit it first.")
-        small, large = sorted((self, other), key=lambda fit: fit._rank)
-        inner, outer = small._large, large._large
+        theirs = other.model._large or LargeTable.if_possible(
+            self._large.tally, *other.model._families
+        )
+        if theirs is None:
+            raise ModelError(
+                "A fit of a large table compares only with Saturated() or LogLinear(formula), "
+                "under MAR or MCAR."
+            )
+        pairs: list[tuple[Fit, LargeTable]] = [(self, self._large), (other, theirs)]
+        (small, inner), (large, outer) = sorted(pairs, key=lambda pair: pair[1].sample_rank)
         is_alike = inner.mechanism == outer.mechanism
         if (
-            small._rank == large._rank
+            inner.sample_rank == outer.sample_rank
             or not outer.spans(inner)
             or not (is_alike or outer.mechanism._allows_coarsening)
         ):
@@ -245,24 +254,56 @@ class LargeFit(Fit):
             else (inner.title, outer.title)
         )
         return LikelihoodRatioTest._of(
-            titles, 2 * gain, large._rank - small._rank, bool(small.boundary or large.boundary)
-        )._warned()
+            titles,
+            2 * gain,
+            outer.sample_rank - inner.sample_rank,
+            bool(small.boundary or large.boundary),
+        )
+
+    @property
+    def _shown(self) -> list[str]:
+        return [column.name for column in self._large.columns[:_MOST_ROWS]]
 
     def _blocks(self) -> list[Block]:
         text = (
             f"Fitted by quasi-Newton. {len(self._values):,} cells and {len(self._names):,} "
-            f"parameters. Ignorable log-likelihood {number(self.ignorable_loglik, 3)}. The "
-            "table is "
-            "large, so errors are computed only on request: see estimate and marginal."
+            f"parameters. Ignorable log-likelihood {number(self.ignorable_loglik, 3)}. The table "
+            "is large, so the mechanism is not estimated."
         )
-        blocks: list[Block] = [Heading(self._large.title), Paragraph(text)]
-        if self._large.columns:
-            pairs = zip(self._large.columns[:_MOST_ROWS], self._point, strict=False)
-            rows = [
-                [f"{x.name}  {x.label}", number(value), self._flag(x.name)] for x, value in pairs
-            ]
-            blocks.append(Grid(["parameter", "estimate", ""], rows).without_empty_end())
-            blocks += [Paragraph("The list is cut; see summary().")] * (
-                len(self._names) > _MOST_ROWS
-            )
+        blocks: list[Block] = [Heading(self._large.title), Paragraph(text), *self._details()]
+        if len(self._large.columns) > _MOST_ROWS:
+            blocks.append(Paragraph("The list is cut; see summary()."))
         return blocks + self._cautions()
+
+    def _details(self) -> list[Block]:
+        advice = Paragraph("Errors are computed only on request: see estimate and marginal.")
+        if self._large.is_saturated:
+            return [self._margin_grid(), advice]
+        rows = [
+            [f"{name}  {self._labels[name]}", number(value), self._flag(name)]
+            for name, value in zip(self._shown, self._point, strict=False)
+        ]
+        return [Grid(["parameter", "estimate", ""], rows).without_empty_end(), advice]
+
+    def _margin_grid(self) -> Grid:
+        """Each variable by itself, since the cells are too many to list."""
+        tally, rows = self._large.tally, []
+        for labels, piece in zip(tally.stratum_labels, self._pieces, strict=True):
+            for axis, variable in enumerate(tally.variables):
+                shares, changes = (
+                    np.moveaxis(own.reshape(tally.grid.sizes), axis, 0)
+                    .reshape(len(variable.levels), -1)
+                    .sum(axis=1)
+                    for own in (piece.cells, piece.unseen)
+                )
+                rows += [
+                    [*map(str, (*labels, variable.name, level)), number(share), flag]
+                    for level, share, flag in zip(
+                        variable.levels,
+                        shares,
+                        np.where(np.abs(changes) > 1e-6, "unidentified", "").tolist(),
+                        strict=True,
+                    )
+                ]
+        header = [*tally.strata, "variable", "level", "probability", ""]
+        return Grid(header, rows[:_MOST_ROWS], len(header) - 2).without_empty_end()

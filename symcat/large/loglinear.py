@@ -27,19 +27,26 @@ class _Site:
 
 class LogLinearMaximum:
     def __init__(
-        self, classes: Classes, design: KroneckerDesign, gram: Array, max_iterations: int
+        self,
+        classes: Classes,
+        design: KroneckerDesign,
+        gram: Array,
+        max_iterations: int,
+        start: Array | None = None,
     ) -> None:
+        self._gram, self._max_iterations = gram, max_iterations
         self.classes, self._design, self._scaled_at = classes, design, np.full(design.size, np.inf)
         # In this basis a unit step moves the log probabilities of a uniform table by about one.
         self._basis = np.linalg.inv(
             np.linalg.cholesky(gram / (len(classes.strata) * classes.possible.sum()))
         ).T
-        self.heights: list[float] = []
+        self.path: list[Array] = []
         site: Any
         with np.errstate(all="ignore"):
-            sites = quasi_newton(self._visit, np.zeros(design.size), self._rough_inverse)
+            start = np.zeros(design.size) if start is None else start
+            sites = quasi_newton(self._visit, start, self._rough_inverse)
             for site in itertools.islice(sites, max_iterations + 1):
-                self.heights.append(site.height)
+                self.path.append(site.point)
                 self._rough_inverse(site)
                 if is_level := self._is_level(site):
                     break
@@ -50,6 +57,15 @@ class LogLinearMaximum:
             site.cells.ravel(),
             classes.n * site.height,
         )
+
+    @property
+    def n_iterations(self) -> int:
+        return len(self.path) - 1
+
+    def from_random_start(self, rng: np.random.Generator) -> "LogLinearMaximum":
+        """The log probabilities start with a standard deviation of about one."""
+        start = self._basis @ rng.normal(size=len(self.point)) / np.sqrt(len(self.point))
+        return LogLinearMaximum(self.classes, self._design, self._gram, self._max_iterations, start)
 
     def _visit(self, point: Array) -> _Site:
         logs = self._design.times(point).reshape(len(self.classes.strata), -1)

@@ -41,7 +41,7 @@ class SaturatedMaximum:
     def __init__(self, classes: Classes, max_iterations: int) -> None:
         self.classes, self._asked = classes, 0
         cells = classes.possible / classes.possible.sum()
-        self.heights, self.converged, self._slopes = [0.0], True, 1.0 * classes.possible
+        self.n_iterations, self.converged, self._slopes = 0, True, 1.0 * classes.possible
         if classes.n:
             with np.errstate(all="ignore"):
                 cells = self._climbed(cells, max_iterations)
@@ -66,12 +66,12 @@ class SaturatedMaximum:
     def _climbed(self, cells: Array, max_iterations: int) -> Array:
         for _ in range(3):  # EM is quick at first, and clears the cells that no unit can be in
             cells = cells * self.classes.at(cells)[1]
-        self.heights = []
+        self.n_iterations = -1
         site: Any
         for site in itertools.islice(
             quasi_newton(self._visit, np.sqrt(cells), self._rough_inverse), max_iterations + 1
         ):
-            self.heights.append(site.height)
+            self.n_iterations += 1
             if site.is_maximum:
                 break
         self.converged, self._slopes, cells = site.is_maximum, site.slopes, site.point**2
@@ -81,14 +81,14 @@ class SaturatedMaximum:
         return np.asarray(cells * ~(is_zero & self.converged))
 
     @cached_property
-    def _unseen(self) -> Array:
+    def unseen(self) -> Array:
         """A random direction along which the maximum is not unique."""
         is_free = (self.cells > 0) | (self._slopes > 1 - 10 * GRADIENT_TOLERANCE)
         return unseen_change(self.classes.matrix, is_free) if self.converged else 0 * self.cells
 
     @property
     def unidentified(self) -> Array:
-        return np.asarray(self._unseen != 0)
+        return np.asarray(self.unseen != 0)
 
     @property
     def pinned(self) -> Array:
@@ -105,7 +105,7 @@ class SaturatedMaximum:
         """Functions with these slopes (function, cell). Each error takes one iterative solution."""
         slopes = slopes - (slopes @ self.cells)[:, None]
         sizes, inside = np.abs(slopes).max(axis=1), slopes[:, self.cells > 0]
-        unidentified = np.abs(slopes @ self._unseen) > 1e-6 * sizes
+        unidentified = np.abs(slopes @ self.unseen) > 1e-6 * sizes
         pinned = ~unidentified & (sizes > 1e-12) & (np.abs(inside).max(axis=1) <= 1e-12 * sizes)
         solutions = np.zeros(inside.shape)
         for row in np.flatnonzero(~unidentified & ~pinned & (sizes > 1e-12) & self.converged):

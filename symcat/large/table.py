@@ -31,6 +31,7 @@ LIMITS = (
     "anything else, choose fewer variables with table.select(...) or --variables."
 )
 _MOST_CANDIDATES = 4000
+_MOST_CELLS_TO_WRITE_FIRST = 200
 
 
 class LargeTable:
@@ -59,14 +60,47 @@ class LargeTable:
     @staticmethod
     def of(tally: Tally, measurement: Measurement, mechanism: Mechanism) -> "LargeTable | None":
         """None if the table is small enough for symbols, or the model needs them."""
-        cells = math.prod(tally.grid.sizes) - len(tally.impossible)
-        if isinstance(measurement, LogLinear) and measurement._text is not None:
-            cells *= len(tally.stratum_labels)
-        elif measurement != Saturated():
+        cells = _cells_at_once(tally, measurement)
+        if cells <= parts.MOST_CELLS and not (
+            cells > _MOST_CELLS_TO_WRITE_FIRST
+            and isinstance(measurement, LogLinear)
+            and not tally.is_symbolic
+            and parts.is_left_out(
+                tally, mechanism, [*map(tally.classes, range(len(tally.stratum_labels)))]
+            )
+        ):
             return None
-        if cells <= parts.MOST_CELLS or not isinstance(mechanism, IgnorableMechanism):
+        try:
+            return LargeTable.if_possible(tally, measurement, mechanism)
+        except TooLargeError:
+            if cells > parts.MOST_CELLS:
+                raise
             return None
-        return LargeTable(tally, measurement, mechanism)
+
+    @staticmethod
+    def if_possible(
+        tally: Tally, measurement: Measurement, mechanism: Mechanism
+    ) -> "LargeTable | None":
+        is_formula = isinstance(measurement, LogLinear) and measurement._text is not None
+        if (is_formula or measurement == Saturated()) and isinstance(mechanism, IgnorableMechanism):
+            return LargeTable(tally, measurement, mechanism)
+        return None
+
+    @property
+    def can_have_symbols(self) -> bool:
+        return _cells_at_once(self.tally, self.measurement) <= parts.MOST_CELLS
+
+    @cached_property
+    def sample_rank(self) -> int:
+        """The parameters, less those that only a stratum with no units would determine."""
+        has_units = np.zeros(self.n_strata, dtype=bool)
+        has_units[self.tally.stratum[self.tally.counts > 0]] = True
+        has_units[[entry.stratum for entry in self.tally.irregular if entry.units > 0]] = True
+        if self.is_saturated:
+            size = int(has_units.sum()) * (self.possible.shape[1] - 1)
+        else:
+            size = len(independent(self.gram([self.axes[0][:, has_units], *self.axes[1:]])))
+        return size + self.n_mechanism_parameters
 
     @property
     def is_saturated(self) -> bool:
@@ -164,3 +198,8 @@ class LargeTable:
             total += int(self.mechanism._count_parameters(grid.sizes, sorted(patterns)) or 0)
             total += int(is_coarse.sum()) + len(sets)
         return total
+
+
+def _cells_at_once(tally: Tally, measurement: Measurement) -> int:
+    cells = math.prod(tally.grid.sizes) - len(tally.impossible)
+    return cells * (len(tally.stratum_labels) if measurement._spans_strata else 1)

@@ -56,7 +56,8 @@ class LikelihoodRatioTest(Tabular):
 
 
 def likelihood_ratio_test(first: "Fit", second: "Fit") -> LikelihoodRatioTest:
-    if not isinstance(second, type(first)) or first.model.table != second.model.table:
+    is_fit = hasattr(second, "compare") and isinstance(second.model, type(first.model))
+    if not is_fit or first.model.table != second.model.table:
         raise ModelError("Likelihoods compare only between two fits of the same table.")
     if not (first.converged and second.converged):
         raise ModelError("A fit that has not converged cannot be tested. Refit it first.")

@@ -213,6 +213,8 @@ class Fit(Estimates):
 
         Either may be the smaller model. Models that are not nested are refused.
         """
+        if isinstance(other, Fit) and type(other) is not Fit:  # it can do without symbols
+            return other.compare(self)
         return likelihood_ratio_test(self, other)._warned()
 
     def bootstrap(self, replicates: int = 1000, seed: int | None = None) -> Bootstrap:

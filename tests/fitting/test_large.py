@@ -1,5 +1,6 @@
 """The matrix form of large tables, held equal to the symbolic engine on small ones."""
 
+import json
 import tracemalloc
 
 import numpy as np
@@ -11,6 +12,7 @@ from markov_records import markov_records, two_way
 from support import flags_allowed, random_counts
 
 import symcat as sc
+from symcat.cli import main
 from symcat.fitting import parts
 
 SIX = sc.datasets.load("six_cities")
@@ -165,3 +167,60 @@ def test_what_a_large_table_cannot_do_is_said(eight):
             call()
     with pytest.raises(sc.TooLargeError, match="marginal"):
         fit.summary()
+
+
+def test_the_command_reports_on_a_large_file(eight, tmp_path, capsys):
+    eight.to_csv(path := str(tmp_path / "eight.csv"))
+    assert main(["fit", path]) == 0
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()]
+    shown = next(float(row[2]) for row in rows if row[:2] == ["v1", "1"] and len(row) == 3)
+    assert shown == pytest.approx(0.5, abs=0.02)
+    assert main(["fit", path, "--loglinear", two_way(8), "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["fit"]["converged"] and report["cross_check"] is report["closed_form"] is None
+    assert sum(row["probability"] for row in report["fit"]["probabilities"]) == pytest.approx(1)
+
+
+def test_many_small_strata_compare_with_their_saturated_fit(monkeypatch):
+    frame = markov_records(2, 2000, strata=3).assign(count=1)
+    frame.loc[frame.site == 1, "count"] = 0
+    table = sc.Table.from_frame(frame, strata=["site"])
+    with flags_allowed():
+        saturated, small = (
+            sc.Model(table, own).fit() for own in (sc.Saturated(), sc.LogLinear("site*v1 + v1*v2"))
+        )
+        monkeypatch.setattr(parts, "MOST_CELLS", 9)
+        large = sc.Model(table, small.model.measurement).fit()
+        ours, theirs = saturated.compare(large), saturated.compare(small)
+    assert large.method == "quasi_newton" and ours.df == theirs.df == 6
+    assert ours.statistic == pytest.approx(theirs.statistic)
+
+
+def test_a_medium_table_makes_symbols_only_when_asked():
+    table = sc.Table.from_frame(markov_records(5, 5000))
+    model = sc.Model(table, sc.LogLinear("v1*v2 + v2*v3 + v3*v4 + v4*v5"))
+    fit, event = model.fit(), model.probability(v1=1)
+    with flags_allowed():
+        saturated = sc.Model(table).fit()
+        test = saturated.compare(fit)
+    assert "std error" in repr(fit) and "_assembly" not in vars(model)
+    slow = model.fit("newton")
+    assert (fit.method, slow.method) == ("quasi_newton", "newton")
+    assert close(fit.summary().iloc[:, :4], slow.summary().iloc[:, :4])
+    assert (model.parameters, event) == (
+        model._assembly.parameters,
+        model._assembly.probability({"v1": 1}),
+    )
+    assert (fit.loglik, fit.aic) == pytest.approx((slow.loglik, slow.aic))
+    with flags_allowed():
+        theirs = saturated.compare(slow)
+    assert (test.statistic, test.df) == pytest.approx((theirs.statistic, theirs.df))
+    assert close(fit.e_step(), slow.e_step()) and len(fit.trace) == fit.n_iterations + 1
+    assert close(fit.profile_interval("lambda_2^A"), slow.profile_interval("lambda_2^A"))
+
+
+def test_a_medium_table_with_a_boundary_gets_the_full_search():
+    frame = markov_records(5, 3000).query("v1 in (1, 2) or v2 in (1, 2)")
+    with pytest.warns(sc.BoundaryWarning):
+        fit = sc.Model(sc.Table.from_frame(frame), sc.LogLinear("v1*v2 + v3 + v4 + v5")).fit()
+    assert fit.converged and fit.method != "quasi_newton"

@@ -179,13 +179,18 @@ def test_the_bootstrap_makes_up_no_error_for_what_is_unidentified():
 
 
 def test_dropped_replicates_are_counted_and_warned_about(monkeypatch):
-    fit, search = zhou("3A", sc.MAR()).fit(), resampling._search
+    fit, climb_all = zhou("3A", sc.MAR()).fit(), resampling.climb_all
 
-    def first_fails(fitted, counts):
-        first, *rest = search(fitted, counts)
-        return [resampling.Maximum(first.part, "em", first.part.spec.start, first.path), *rest]
+    def all_but_the_first(*arguments):
+        ends = climb_all(*arguments)
+        ends.is_confirmed[0] = False
+        return ends
 
-    monkeypatch.setattr(resampling, "_search", first_fails)
+    def stays_at_the_start(part, *_):
+        return resampling.Maximum(part, "em", part.spec.start, part.spec.start[None])
+
+    monkeypatch.setattr(resampling, "climb_all", all_but_the_first)
+    monkeypatch.setattr(resampling, "_alone", stays_at_the_start)
     with pytest.warns(sc.DroppedReplicateWarning, match="1 of 10"):
         result = fit.bootstrap(10, seed=1)
     assert (result.n_dropped, len(result.params)) == (1, 9)
