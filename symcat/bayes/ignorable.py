@@ -109,6 +109,6 @@ def posterior_mode(table: Table, prior: Any = 1.0) -> pd.Series:
         warn(
             "The search for the mode did not converge. Use the posterior mean.", ConvergenceWarning
         )
-    if any(cells.unidentified.any() for cells in fit._cells):
+    if any(name.startswith("theta") for name in fit.unidentified):
         warn("The mode is not unique. Use a prior above 1.", IdentifiabilityWarning)
     return fit.probabilities
