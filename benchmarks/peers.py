@@ -134,7 +134,7 @@ def report(title, target, frame, ours, others):
 
 def with_errors(model):
     fit = model.fit()
-    assert fit.probability_errors.notna().all()
+    assert np.isfinite(fit.probability_errors.to_numpy()).all()
     return fit
 
 

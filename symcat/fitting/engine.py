@@ -60,6 +60,23 @@ class Engine:
         return scattered(self.em_model, self.spec.start, size, spread=2.0)
 
     @cached_property
+    def quick_starts(self) -> Array:
+        """The centre and the other starts; but a factor with one maximum needs no scattering."""
+        if self.is_concave:
+            return self.spec.start[:, None]
+        starts = np.column_stack([self.spec.start, self.other_starts])
+        if all(len(set(own)) == 1 for own in self._rules_by_class()):  # the mechanism factors out
+            own = set(self.spec.parameters) - set(self.spec.measurement.parameters)
+            shared = set(self.spec.measurement.parameters) & set(self.spec.mechanism.parameters)
+            if self.spec.mechanism_function.is_affine and not shared:
+                rows = [x in own for x in self.spec.parameters]
+                starts[rows] = self.spec.start[rows, None]
+        return starts
+
+    def _rules_by_class(self) -> list[Array]:
+        return np.split(self.spec.term_rule, np.flatnonzero(np.diff(self.spec.term_class)) + 1)
+
+    @cached_property
     def em_model(self) -> FactoredModel:
         return compile_for_em(self.factors)
 

@@ -93,9 +93,7 @@ def _plain_maximum(part: Part) -> Maximum | None:
     engine = part.engine
     if engine.batched is None or not (engine.is_concave or engine.em_model.blocks):
         return None
-    starts = part.spec.start[:, None]
-    if not engine.is_concave:
-        starts = np.hstack([starts, engine.other_starts])
+    starts = engine.quick_starts
     ends = climb_all(
         engine.batched,
         engine.constraints,

@@ -87,9 +87,17 @@ class Spread:
             ),
         )
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the maximum is inside the space and unique, so that nothing can be flagged."""
+        is_loose = self.flat.size or self.unseen.size or self.ties or self.branches
+        return self.face.shape[1] == len(self.point) and not is_loose
+
     def assess(self, function: VectorFunction) -> Assessment:
         with np.errstate(all="ignore"):
             values, slopes = function.values(self.point), dense(function.jacobian(self.point))
+            if self.is_plain:
+                return Assessment(values, slopes @ self.curved, *np.zeros((2, len(values)), bool))
             generic = dense(function.jacobian(self.generic_point))
             varies = _length(generic) > 0
             along_face = _length(slopes @ self.face)

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import lapack
 
 from symcat.numeric.functions import Affine, Array, VectorFunction, dense
 from symcat.numeric.graph import Graph
@@ -78,14 +79,9 @@ class BatchedMatrixForm:
 def solved(matrices: Array, vectors: Array) -> tuple[Array, Array]:
     """Each solution, with any curvature made positive; and whether it was clearly so already."""
     size, problems = vectors.shape
-    if problems < size * 4:  # too few to repay a loop over the rows
-        try:
-            stack = matrices.transpose(2, 0, 1)
-            pivots = np.linalg.cholesky(stack).diagonal(0, 1, 2) ** 2
-            is_clear = (pivots > _LEAST_PIVOT * stack.diagonal(0, 1, 2)).all(axis=1)
-            return np.linalg.solve(stack, vectors.T[..., None])[..., 0].T, np.asarray(is_clear)
-        except np.linalg.LinAlgError:
-            pass
+    if problems <= size * 2:  # too few to repay a loop over the rows
+        pairs = [_solved_alone(matrices[..., own], vectors[:, own]) for own in range(problems)]
+        return np.array([step for step, _ in pairs]).T, np.array([clear for _, clear in pairs])
     rest, steps, is_clear = matrices.copy(), vectors.copy(), np.ones(problems, dtype=bool)
     for row in range(size):
         floor = _LEAST_PIVOT * np.abs(matrices[row, row]) + 1e-300
@@ -99,6 +95,17 @@ def solved(matrices: Array, vectors: Array) -> tuple[Array, Array]:
     for row in reversed(range(size - 1)):
         steps[row] -= (rest[row, row + 1 :] * steps[row + 1 :]).sum(axis=0)
     return steps, is_clear
+
+
+def _solved_alone(matrix: Array, vector: Array) -> tuple[Array, bool]:
+    factor, step, failed = lapack.dposv(matrix, vector)
+    if not failed:
+        return step, bool((factor.diagonal() ** 2 / matrix.diagonal()).min() > _LEAST_PIVOT)
+    if not np.isfinite(matrix).all():
+        return np.nan * vector, False
+    curvatures, axes, _ = lapack.dsyev(matrix)
+    sizes = np.abs(curvatures)
+    return axes @ (vector @ axes / (sizes + _LEAST_PIVOT * sizes.max() + 1e-300)), False
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +146,7 @@ def _on_face(
         basis, back = scipy.linalg.null_space(normals), np.linalg.pinv(normals)
         ends.points[:, moving] -= back @ constraints.values(ends.points[:, moving])[is_active]
     points, own = ends.points[:, moving], shares[:, moving]
-    heights = form.logliks(points, own)
+    heights, free = form.logliks(points, own), slice(None) if basis is None else ~is_active
     for _ in range(_MOST_STEPS):
         scores, hessians = form.derivatives(points, own)
         if basis is None:
@@ -150,12 +157,11 @@ def _on_face(
                 basis.T @ scores,
             )
             steps = basis @ steps
-        slack, ahead = (constraints.values(x)[~is_active] for x in (points, points + steps))
+        slack, ahead = constraints.values(points)[free], constraints.values(points + steps)[free]
         # The step is then so short that its square, which is what it leaves, is below rounding.
-        is_near = ((scores * steps).sum(axis=0) < _TOLERANCE**2) & (
-            np.abs(ahead - slack) <= _TOLERANCE * slack
-        ).all(axis=0)
+        is_near = (scores * steps).sum(axis=0) < _TOLERANCE**2
         if is_near.any():
+            is_near &= (np.abs(ahead - slack) <= _TOLERANCE * slack).all(axis=0)
             is_held = True if basis is None else (back.T @ scores < -_TOLERANCE).all(axis=0)
             ends.is_confirmed[moving] = is_near & is_clear & is_held & np.isfinite(heights)
         points, heights, side = _stepped(
@@ -185,7 +191,7 @@ def _stepped(
 ) -> tuple[Array, Array, Array]:
     """New points and heights, and the side that each landed on: -1 for none, and -2 if stuck."""
     lengths, side = np.ones(len(heights)), np.full(len(heights), -1)
-    if not (ahead > 0).all():
+    if not ahead.min(initial=1) > 0:
         room = np.where(ahead > 0, np.inf, slack / (slack - ahead))
         nearest, room = room.argmin(axis=0), room.min(axis=0)
         lengths = np.minimum(0.8 * room, 1)

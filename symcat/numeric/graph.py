@@ -139,6 +139,8 @@ def _mapped(matrix: Any, rows: Array) -> Array:
 def _add_at(totals: Array, nodes: Array, amounts: Array) -> None:
     if totals.ndim == 1:
         totals += np.bincount(nodes, amounts, len(totals))
+    elif totals.shape[1] < 100:
+        np.add.at(totals, nodes, amounts)
     else:
         for node, amount in zip(nodes, amounts, strict=True):
             totals[node] += amount

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import lapack
 
 from symcat.numeric.functions import Array, VectorFunction, dense
 
@@ -48,6 +49,8 @@ def face_basis(point: Array, slack: Array, normals: Array, active: Array) -> Arr
     # A slack above 1 is that of an odds, and is measured on the log scale.
     lengths = np.maximum(np.sqrt(slack[~active]), slack[~active])
     rows = np.vstack([normals[~active] / lengths[:, None], np.diag(1 / (1 + np.abs(point)))])
+    if len(point) and not active.any():  # the usual case, without numpy's costly wrappers
+        return np.triu(lapack.dtrtri(lapack.dgeqrf(rows)[0][: len(point)])[0])
     along = scipy.linalg.null_space(normals[active]) if active.any() else np.eye(len(point))
     if not along.size:
         return np.asarray(along)

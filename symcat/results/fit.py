@@ -91,10 +91,8 @@ class Fit(Estimates):
         )
 
     def _by_cell(self, values: Sequence[Array], name: str) -> pd.Series:
-        assembly = self._assembly
-        return pd.Series(
-            on_cells(assembly.tally, np.concatenate(values)), assembly.cell_index, name=name
-        )
+        cells = on_cells(self._assembly.tally, np.concatenate(values))
+        return pd.Series(cells, self._assembly.cell_index, name=name, copy=False)
 
     @property
     def model(self) -> "Model":
@@ -119,11 +117,15 @@ class Fit(Estimates):
     @property
     def boundary(self) -> tuple[str, ...]:
         """The names of the quantities that the edge of the parameter space holds in place."""
+        if all(spread.is_plain for spread in self._spreads):
+            return ()
         return tuple(n for ns in map(boundary_names, self._maxima, self._symbols) for n in ns)
 
     @property
     def unidentified(self) -> tuple[str, ...]:
         """The parameters that this model, or this sample, does not determine."""
+        if all(spread.is_plain for spread in self._spreads):
+            return ()
         return tuple(itertools.compress(self._names, self._of_parameters("unidentified")))
 
     @property

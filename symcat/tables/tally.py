@@ -8,7 +8,7 @@ no such row can describe (the diagonal, say) is kept apart as an explicit set of
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from symcat.errors import DataError, TooLargeError
 from symcat.tables.layout import CellGrid, ObservedClass
 
 MAX_CELLS = 10_000_000
+_MOST_CELLS_REMEMBERED = 100
 LARGEST_COUNT = 1e290  # so that no total overflows
 
 
@@ -61,6 +62,12 @@ class CellSet(NamedTuple):
     stratum: int
     cells: tuple[int, ...]
     units: Any
+
+
+@lru_cache(maxsize=16)
+def _known_classes(grid: CellGrid, coarse: Hashable) -> dict[tuple[int, ...], ObservedClass]:
+    """The class of each row of answers, shared by all the small tables of one shape."""
+    return {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,8 +130,12 @@ class Tally:
         """The classes of one stratum that hold units, with their counts."""
         found: dict[ObservedClass, Any] = {}
         rows = (self.stratum == stratum) & (self.counts != 0)
+        known = _known_classes(self.grid, tuple(v.coarse for v in self.variables))
         for codes, count in zip(self.codes[rows].tolist(), self.counts[rows], strict=True):
-            observed = self.class_of(codes)
+            if (observed := known.get(key := tuple(codes))) is None:
+                observed = self.class_of(codes)
+                if len(self.grid.cells) <= _MOST_CELLS_REMEMBERED:
+                    known[key] = observed
             found[observed] = found.get(observed, 0) + count
         for where, cells, count in self.irregular:
             if where == stratum and count != 0:
