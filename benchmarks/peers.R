@@ -82,6 +82,8 @@ timed <- function() {
   found <<- suppressWarnings(suppressMessages(job()))
   as.numeric(Sys.time() - start, units = "secs")
 }
+sink(nullfile())  # cvam prints notes
 times <- timed()
 while (sum(times) < 2 && length(times) < 200) times <- c(times, timed())
+sink()
 cat(sprintf("%.17g", c(min(times), as.vector(found))), sep = "\n")

@@ -35,6 +35,10 @@ def exercises(table: Table) -> list[Exercise]:
     whole = (seen[0] + missing * theta) / theta**2 + (seen[1] + missing * (1 - theta)) / (
         1 - theta
     ) ** 2
+    cases = np.array([float(count) for name, count in n.items() if name.startswith("n_(0)")])
+    cases /= cases.sum()
+    stepped = model._fit("em", dict(zip(model.parameters, cases[:3], strict=False)), 1).e_step(0)
+    growth = float((stepped.sum(axis=1) / table.n / cases).max())
     return [
         Exercise(
             "3.1",
@@ -105,5 +109,16 @@ def exercises(table: Table) -> list[Exercise]:
                 "nothing.": "b",
                 "The answer is unchanged, but the road to it is not.": "d",
             },
+        ),
+        Exercise(
+            "3.6",
+            table.n * np.log(growth),
+            hints=[
+                "A cell's slope adds up, over the classes that contain it, the class's share of "
+                "the sample divided by its total probability.",
+                "Take the largest of the four slopes, then its log, and multiply by n.",
+            ],
+            slips={"That is the bound for one person. Multiply by n.": np.log(growth)},
+            tolerance=0.05,
         ),
     ]
