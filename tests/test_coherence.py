@@ -21,7 +21,7 @@ def test_estimates_draws_any_result_with_its_own_interval():
     }
     ax = sc.plots.estimates(results, estimand=EVENT, ax=Figure().subplots())
     for line, result in zip(ax.lines[::2], results.values(), strict=True):
-        np.testing.assert_allclose(line.get_xdata(), result.estimate(EVENT).conf_int())
+        np.testing.assert_allclose(line.get_xdata(), result.estimate(expression=EVENT).conf_int())
     with pytest.raises(sc.ModelError, match="only one"):
         sc.plots.estimates(results, EVENT, estimand=EVENT)
     with pytest.raises(sc.ModelError, match="the expression to estimate"):

@@ -167,20 +167,20 @@ class Posterior(Tabular):
         ]
         return np.asarray(weights * pi[:, group.cells, patterns])
 
-    def values(self, estimand: Any) -> Array:
+    def values(self, expression: Any) -> Array:
         """An estimand in every draw, shaped (chain, draw)."""
-        function = cell_function(self._units.tally, estimand, list(self._named))
+        function = cell_function(self._units.tally, expression, list(self._named))
         rows = [*np.moveaxis(self._cells, -1, 0), *self._named.values()]
         with np.errstate(all="ignore"):
             values = function.values(np.reshape(rows, (len(rows), -1)))
         return np.asarray(values[0].reshape(self._cells.shape[:2]))
 
-    def estimate(self, estimand: Any) -> PosteriorEstimate:
+    def estimate(self, expression: Any) -> PosteriorEstimate:
         """An estimand's posterior mean, standard deviation, credible interval and diagnostics."""
-        found = PosteriorEstimate.of(self.values(estimand))
+        found = PosteriorEstimate.of(self.values(expression))
         if found.note:
             advice = _ADVICE if np.isfinite(found.value) else "Use conf_int, or a larger prior."
-            warn(f"{describe(estimand)}: {found.note} {advice}", ConvergenceWarning)
+            warn(f"{describe(expression)}: {found.note} {advice}", ConvergenceWarning)
         return found
 
     def summary(

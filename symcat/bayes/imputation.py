@@ -27,8 +27,8 @@ from symcat.markup import Block, Heading, Paragraph, Tabular
 from symcat.measurement.saturated import Saturated
 from symcat.model import Model
 from symcat.numeric.functions import Array, dense, ratio, weighted_log
+from symcat.results import wald
 from symcat.results.fit import Fit, confirmed
-from symcat.results.wald import restrictions
 from symcat.tables.table import Table
 
 
@@ -106,22 +106,22 @@ class Imputations(Tabular):
         df = max(self._units.table.n - self._units.shape[0], 1)
         return Pooled(range(len(functions)), np.array(values), np.array(variances), df)
 
-    def estimate(self, estimand: Any) -> PooledEstimate:
+    def estimate(self, expression: Any) -> PooledEstimate:
         """An estimand from each completed table, with its multinomial variance, pooled.
 
         Pool on a scale where the estimate is roughly normal, such as a log odds ratio.
         """
-        found = self._pooled([estimand]).estimate()
+        found = self._pooled([expression]).estimate()
         if not found.std_error > 0:
             warn(
-                f"{describe(estimand)} is the same in every table, with no variance.",
+                f"{describe(expression)} is the same in every table, with no variance.",
                 BoundaryWarning,
             )
         return found
 
-    def wald_test(self, estimands: Any) -> PooledTest:
+    def wald_test(self, restrictions: Any) -> PooledTest:
         """Test that some functions of the cell probabilities are all zero."""
-        return self._pooled(restrictions(estimands, ())).wald_test()
+        return self._pooled(wald.restrictions(restrictions, ())).wald_test()
 
     def chi_square_test(
         self, first: str | None = None, second: str | None = None, given: Sequence[str] = ()

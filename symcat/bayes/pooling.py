@@ -141,9 +141,9 @@ class Pooled(Tabular):
             raise ModelError(f"Choose from {listing(self._names, 20)}; got {names!r}.")
         return [self._names.index(name) for name in names]
 
-    def estimate(self, name: Any = None) -> PooledEstimate:
+    def estimate(self, expression: Any = None) -> PooledEstimate:
         """One quantity, by default the first."""
-        (i,) = [0] if name is None else self._positions([name])
+        (i,) = [0] if expression is None else self._positions([expression])
         within, between, m = float(self._within[i, i]), float(self._between[i, i]), self._m
         total = within + (1 + 1 / m) * between
         share = (total - within) / total if total else 0.0
@@ -163,16 +163,10 @@ class Pooled(Tabular):
         columns = ["estimate", "std_error", "lower", "upper", "df", "missing_information"]
         return pd.DataFrame(rows, self._names, columns)
 
-    def wald_test(self, names: Sequence[Any] | None = None) -> PooledTest:
+    def wald_test(self, restrictions: Sequence[Any] | None = None) -> PooledTest:
         """That these quantities, by default all, are zero (Li, Raghunathan and Rubin 1991)."""
-        names = (
-            self._names
-            if names is None
-            else names
-            if isinstance(names, list | tuple | pd.Index)
-            else [names]
-        )
-        chosen = self._positions(names)
+        names = self._names if restrictions is None else restrictions
+        chosen = self._positions(names if isinstance(names, list | tuple | pd.Index) else [names])
         if len(chosen) > 1 and not self._has_covariances:
             raise ModelError(
                 "A joint test needs covariance matrices, and only variances were given."

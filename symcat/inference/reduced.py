@@ -49,9 +49,9 @@ class ReducedLikelihood(Tabular):
         """Whether no answer is lost, so that the reduced likelihood is the full one."""
         return not self._n_cut
 
-    def estimate(self, estimand: Any) -> Estimate:
+    def estimate(self, expression: Any) -> Estimate:
         """A dict of levels, or a function of the cells, with its delta-method error."""
-        return self._fit.estimate(estimand)
+        return self._fit.estimate(expression)
 
     def efficiency(
         self, estimands: Any, restriction: Literal["common", "mar"] | None = None

@@ -138,19 +138,20 @@ class GEEFit(Tabular):
             )
         return np.array([weights.get(name, 0) for name in self._params.index], dtype=float)
 
-    def estimate(self, terms: Any) -> Estimate:
+    def estimate(self, expression: Any) -> Estimate:
         """One term's coefficient, or a combination given as a dict from terms to multipliers."""
-        contrast = self._contrast(terms)
+        contrast = self._contrast(expression)
         error = float(np.linalg.norm(contrast @ self._root))
         return Estimate(
             float(contrast @ self._params), error, self.notes[-1] if np.isnan(error) else ""
         )
 
-    def wald_test(self, terms: Any) -> wald.WaldTest:
+    def wald_test(self, restrictions: Any) -> wald.WaldTest:
         """Test that a list of terms, or of combinations, are all zero."""
         if np.isnan(self._root).any():
             raise ModelError(f"This fit has no covariance. {self.notes[-1]}")
-        listed = terms if isinstance(terms, list | tuple) and terms else [terms]
+        is_list = isinstance(restrictions, list | tuple) and restrictions
+        listed = restrictions if is_list else [restrictions]
         contrasts = np.array([*map(self._contrast, listed)])
         return wald.wald_test(contrasts @ self._params, contrasts @ self._root)
 

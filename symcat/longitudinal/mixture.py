@@ -134,9 +134,9 @@ class PatternMixture(Tabular):
             self._full.sum(axis=1).ravel(), cell_index(self._tally), name="probability"
         )
 
-    def estimate(self, estimand: Any) -> Estimate:
+    def estimate(self, expression: Any) -> Estimate:
         """A function of the mixed cell probabilities, with its delta-method error."""
-        function, cells = cell_function(self._tally, estimand), self._full.sum(axis=1).ravel()
+        function, cells = cell_function(self._tally, expression), self._full.sum(axis=1).ravel()
         with np.errstate(all="ignore"):
             value, slopes = float(function.values(cells)[0]), dense(function.jacobian(cells))[0]
             error = float(np.linalg.norm(slopes @ np.vstack(self._loadings.sum(axis=1))))
@@ -145,7 +145,7 @@ class PatternMixture(Tabular):
         if np.isfinite(value) and error > 0:
             return Estimate(value, error)
         note = "Empty cells put it on the boundary, where it has no standard error."
-        warn(f"{describe(estimand)}: {note}", BoundaryWarning)
+        warn(f"{describe(expression)}: {note}", BoundaryWarning)
         return Estimate(value, np.nan, note)
 
     def _drawn(self, m: int, rng: np.random.Generator) -> Array:

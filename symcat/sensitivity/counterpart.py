@@ -91,11 +91,11 @@ class Counterpart(Tabular):
         """The number of the counterpart's parameters: one fewer than classes, in each stratum."""
         return self._fit._assembly.n_parameters
 
-    def estimate(self, estimand: Any) -> Estimate:
+    def estimate(self, expression: Any) -> Estimate:
         """An estimand under the counterpart. Its error is carried over from the original fit."""
-        estimate, category = self._estimate(estimand)
+        estimate, category = self._estimate(expression)
         if category is not None:
-            warn(f"{estimand}: {estimate.note}", category)
+            warn(f"{expression}: {estimate.note}", category)
         return estimate
 
     def _estimate(self, estimand: Any) -> tuple[Estimate, Any]:
