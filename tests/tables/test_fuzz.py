@@ -110,12 +110,20 @@ def as_workbook(rows):
     return data.getvalue()
 
 
+class Typed(str):
+    """A cell that held a number and not text, so that no decimal mark applies to it."""
+
+
 def text_of(cell):
+    if isinstance(cell, float | np.floating | decimal.Decimal) and not pd.isna(cell):
+        return Typed(str(cell).removesuffix(".0"))  # 0.0 is the same subject as 0
     text = "" if cell is None or pd.isna(cell) is True else unicodedata.normalize("NFC", str(cell))
     return " ".join(re.sub("[\u200b\u2060\ufeff]", "", text).split())
 
 
 def number(cell, mark):
+    if isinstance(cell, Typed):
+        return float(cell)
     text = unicodedata.normalize("NFKC", text_of(cell)).replace("\u2212", "-")
     text = re.sub("[ '.]" if mark == "," else "[ ',]", "", text).replace(",", ".")
     try:
@@ -153,8 +161,8 @@ def totals(rows, notes):
     if counted := re.search(r"Counts are from the column (.+?)\.", notes):
         columns = [j for j, name in enumerate(names) if name == counted[1]]
         return [sum(number(row[j], mark) for row in body) for j in columns for mark in ".,"]
-    empty = re.search(r"count as units[^(]*\((\d+)\)", notes)
-    return [len(filled) + (int(empty[1]) if empty else 0)]
+    empty = re.search(r"count as units[^(]*\(([\d,]+)\)", notes)
+    return [len(filled) + (int(empty[1].replace(",", "")) if empty else 0)]
 
 
 def split(data, notes):
