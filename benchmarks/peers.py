@@ -120,6 +120,8 @@ def peers(case, packages, frame, stand_in):
 def report(title, target, frame, ours, others):
     seconds, fit = ours
     print(f"\n{title}: {seconds:.4g} s; the target is {target} times faster than the fastest peer")
+    if not others:
+        print("  R's packages are not installed, so there is no peer")
     for name, (theirs, theta) in others.items():
         joint = [
             own.reshape(theta.shape) / own.sum() for own in (fit.probabilities.to_numpy(), theta)
