@@ -59,9 +59,20 @@ class joint_moment(sp.Function):
 
 
 def plackett(first: sp.Expr, second: sp.Expr, odds_ratio: sp.Expr) -> sp.Expr:
-    """The chance that two outcomes are both 1, with the usual formula's 0/0 at 1 divided out."""
-    middle, product = 1 + (first + second) * (odds_ratio - 1), first * second * odds_ratio
-    return 2 * product / (middle + sp.sqrt(middle**2 - 4 * product * (odds_ratio - 1)))
+    """The chance that two outcomes are both 1.
+
+    The usual (middle - root) / (2 excess) is 0/0 at an odds ratio of 1, and its conjugate form
+    cancels near 0. Adding their numerators, and their denominators, gives a form that does neither.
+    """
+    excess, product = odds_ratio - 1, first * second
+    middle, variances = 1 + (first + second) * excess, first * (1 - first) + second * (1 - second)
+    root = sp.sqrt(  # middle**2 - 4 product odds_ratio excess, with no negative term
+        (1 - first - second) ** 2
+        + 2 * odds_ratio * variances
+        + (odds_ratio * (first - second)) ** 2
+    )
+    above = 2 * odds_ratio + excess * (middle - root)
+    return product * above / (middle + root + 2 * product * excess**2)
 
 
 class Dale(Repeated):

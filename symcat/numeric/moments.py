@@ -30,21 +30,28 @@ def _cells(arguments: Array) -> tuple[Array, Array]:
     signs, lower = matrix[:, -1], np.moveaxis(arguments[1:], 0, -1)
     rest, target = matrix[:, 0] + lower @ matrix[:, 1:-1].T, arguments[0]
     low, high = (-rest.real[..., signs > 0]).max(axis=-1), rest.real[..., signs < 0].min(axis=-1)
-    root = np.where(low < high, (low + high) / 2, np.nan)
-
-    def newton(root: Array, rest: Array, target: Array) -> Array:
-        cells = rest + root[..., None] * signs
-        return np.asarray(root - (np.log(cells) @ signs - target) / (1 / cells).sum(axis=-1))
-
+    width = np.where(low < high, high - low, np.nan)
+    least = rest.real + np.where(signs > 0, low[..., None], -high[..., None])
+    # By the logit of the root's place in its range, the log odds ratio has a slope of 1 or more.
+    # So the root lies within one residual, and a few steps find it however near an end it is.
+    logit, below, above = np.zeros(width.shape), -np.inf, np.inf
     for _ in range(100):
-        ahead = newton(root, rest.real, target.real)
-        low, high = np.where(ahead > root, root, low), np.where(ahead < root, root, high)
-        ahead, last = np.where((low <= ahead) & (ahead <= high), ahead, (low + high) / 2), root
-        root = np.where(np.isnan(last), last, ahead)
-        if not np.any(np.abs(root - last) > 1e-15):
+        gains = width[..., None] / (1 + np.exp(-logit[..., None] * signs))
+        cells = least + gains
+        residual = np.log(cells) @ signs - target.real
+        step = residual / ((gains * (1 - gains / width[..., None]) / cells).sum(axis=-1))
+        if not np.any(np.abs(step) > 1e-8):
+            logit = logit - step
             break
-    if np.iscomplexobj(arguments):  # a complex step, which one more iteration carries through
-        root = newton(root, rest, target)
+        below = np.maximum(below, np.minimum(logit, logit - 1.1 * residual))
+        above = np.minimum(above, np.maximum(logit, logit - 1.1 * residual))
+        is_safe = np.abs(step) <= np.maximum(0.95 * (above - below), 1e-8)
+        logit = np.where(is_safe, logit - step, (below + above) / 2)
+    share = width / (1 + np.exp(np.abs(logit)))
+    root = np.where(logit < 0, low + share, high - share)
+    if np.iscomplexobj(arguments):  # a complex step, which one step of Newton's carries through
+        cells = least + width[..., None] / (1 + np.exp(-logit[..., None] * signs))
+        root = root - 1j * ((rest.imag / cells) @ signs - target.imag) / (1 / cells).sum(axis=-1)
     return root, rest + root[..., None] * signs
 
 
