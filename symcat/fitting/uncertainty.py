@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from symcat.errors import listing
 from symcat.fitting.maximum import Maximum
 from symcat.numeric.functions import Array, VectorFunction, dense
 from symcat.numeric.likelihood import expected_information
@@ -174,6 +175,8 @@ def assess_symbols(maximum: Maximum, spread: Spread) -> Assessment:
     for function in (engine.spec.measurement_function, engine.spec.mechanism_function):
         if not function.is_affine and spread.flat.size:
             values, slopes = function.values(maximum.point), dense(function.jacobian(maximum.point))
+            # A cell that is found by subtraction may have vanished into rounding, of either sign.
+            values = np.where((values <= 0) & (_length(slopes) < 1e-11), 1e-16, values)
             small = (values > 0) & (values < _VANISHING)
             shrinks = slopes[small] / values[small, None]
             escaping |= np.any(np.abs(shrinks[_length(shrinks @ spread.flat) > 0.1]) > 0, axis=0)
@@ -196,3 +199,20 @@ def boundary_names(maximum: Maximum, symbols: Assessment) -> list[str]:
         *(part.renaming[symbol].name for symbol in factors.symbols_in_order if symbol in held),
         *(str(part.renamed(item)) for item in active if not item.free_symbols <= held),
     ]
+
+
+def obstacle(maximum: Maximum) -> str:
+    """Why a road ended short of a maximum, as far as its end point shows."""
+    part, point = maximum.part, maximum.point
+    engine, names = part.engine, np.array([symbol.name for symbol in part.parameters])
+    if not np.isfinite(maximum.loglik):
+        return "The likelihood is zero or undefined there."
+    with np.errstate(all="ignore"):
+        is_far = np.where(engine.is_odds, point > 100, np.abs(point) > 10)
+        is_far &= np.abs(point) > 2 * np.abs(maximum.path[0])
+        is_near_edge = np.any((slack := engine.constraints.values(point)) < 1e-6, where=slack != 0)
+    if is_far.any():
+        return f"{listing(names[is_far].tolist())} may be running off to infinity."
+    if is_near_edge:
+        return "The search stopped just short of the edge of the parameter space."
+    return "The search stopped before the likelihood had levelled off."

@@ -52,6 +52,7 @@ class Chart:
             lambda local: objective.value(self.point(local)),
             lambda local: self.slopes(local, objective.gradient(self.point(local))),
             information,
+            flat_slope=objective.flat_slope,
         )
 
     def constraints(self, constraints: VectorFunction, near: Array) -> VectorFunction:

@@ -16,7 +16,16 @@ from typing import Any
 
 import numpy as np
 
-from symcat.numeric.functions import Affine, Array, VectorFunction, dense, ratio, weighted_log
+from symcat.numeric.functions import (
+    Affine,
+    Array,
+    Differenced,
+    VectorFunction,
+    dense,
+    difference_steps,
+    ratio,
+    weighted_log,
+)
 from symcat.numeric.newton import maximise, polish, refine
 from symcat.numeric.optimality import Objective
 
@@ -24,6 +33,10 @@ _LOG_ZERO = -1e5  # exp gives exactly 0, and unlike -inf it may be multiplied by
 _TOLERANCE = 1e-14
 _CYCLES_PER_ROUND = 60
 _IDLE_CYCLES = 8
+_FAR = 3.0  # a log odds beyond which a steady rise may be a run to infinity
+_LEAST_RISE, _MOST_RISING_ROUNDS, _MOST_LEAPS = 1e-6, 6, 20
+# Evaluations: what an ordinary numerical M step may take, and what one run may spend beyond that.
+_ORDINARY_WORK, _SPARE_WORK = 40, 1500
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,29 +104,60 @@ class GeneralBlock:
     constraints: VectorFunction
     centre: Array
 
-    def objective(self, share: Array) -> Objective:
-        factors = self.factors
+    def maximum(self, weights: Array, current: Array, unit: float) -> tuple[Array, int]:
+        """The M step, and how many evaluations it took. `unit` is the smallest count.
 
-        def information(x: Array) -> Array:
-            values, slopes = factors.values(x), dense(factors.jacobian(x))
-            outer = slopes.T @ (ratio(share, values**2)[:, None] * slopes)
-            return np.asarray(outer - factors.curvature(x, ratio(share, values)))
-
-        return Objective(
-            lambda x: weighted_log(share, factors.values(x)).sum(),
-            lambda x: ratio(share, factors.values(x)) @ factors.jacobian(x),
-            information,
-        )
-
-    def maximum(self, weights: Array, current: Array) -> Array:
-        total = np.abs(weights).sum()
-        if not total > 0:
-            return current
-        objective = self.objective(weights / total)
+        A factor whose weight is dying away draws the maximum ever closer to a side, where Newton's
+        steps jam. So beside a side, or if they fail, such weights are dropped and the search lands.
+        """
+        sizes = np.abs(weights)
+        if not 0 < (total := sizes.sum()) < np.inf:
+            return current, 0
+        is_beside = np.any(self.constraints.values(current) < 1e-9)
+        least = max(min(1e-10 * total, 0.01 * unit) * is_beside, 1e-15 * total)
+        own = _Expected(self.factors, weights / total * (sizes > least))
+        objective = Objective(own.value, own.gradient, own.information)
         found = polish(objective, self.constraints, current)
+        if found is None and own.shares[dying := sizes < max(1e-5 * unit, 1e-13 * total)].any():
+            own.shares[dying] = 0
+            found = polish(objective, self.constraints, current)
         if found is None:
             found = refine(objective, self.constraints, current)
-        return maximise(objective, self.constraints, self.centre).point if found is None else found
+        if found is None:
+            found = maximise(objective, self.constraints, self.centre, 120).point
+            if own.value(current) > own.value(found) + 1e-14:
+                found = current
+        return found, own.work
+
+
+@dataclass(eq=False)
+class _Expected:
+    """A block's part of the expected complete-data log-likelihood. It counts its evaluations."""
+
+    factors: VectorFunction
+    shares: Array
+    work: int = 0
+
+    def value(self, point: Array) -> float:
+        self.work += 1
+        return float(weighted_log(self.shares, self.factors.values(point)).sum())
+
+    def gradient(self, point: Array) -> Array:
+        self.work += 1
+        pulls = ratio(self.shares, self.factors.values(point))
+        return np.asarray(pulls @ self.factors.jacobian(point))
+
+    def information(self, point: Array) -> Array:
+        self.work += 1
+        values, slopes = self.factors.values(point), dense(self.factors.jacobian(point))
+        used = self.shares != 0
+        reach = np.abs(slopes[used]) * difference_steps(point)
+        if not self.factors.is_affine and np.all(reach < 0.01 * values[used, None]):
+            # Of x - log(1 + exp(x)) far out, the two terms below would leave only their errors.
+            logs = Differenced(lambda x: np.log(self.factors.values(x)[used]))
+            return -logs.curvature(point, self.shares[used])
+        outer = slopes.T @ (ratio(self.shares, values**2)[:, None] * slopes)
+        return np.asarray(outer - self.factors.curvature(point, ratio(self.shares, values)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,31 +244,36 @@ class FactoredModel:
 class _Progress:
     """A numerical M step is noisy at an edge or on a ridge, so its iterates may never settle."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, model: FactoredModel, counts: Array) -> None:
+        self.model, self.counts, size = model, counts, counts.shape[1]
         self.highest, self.shortest = np.full(size, -np.inf), np.full(size, np.inf)
         self.idle = np.zeros(size, dtype=int)
 
-    def is_idle(
-        self, columns: Array, heights: Array, before: Array, after: Array, n_simple: int
-    ) -> Array:
+    def is_idle(self, columns: Array, before: Array, after: Array) -> Array:
         """Whether some cycles running have neither climbed, closed in, nor left a zero."""
+        model, n_simple = self.model, self.model.n_simple
+        heights = model.loglik(after, self.counts[:, columns])
         moves = np.abs(after - before).max(axis=0)
-        is_busy = heights > self.highest[columns] + 1e-14 * np.abs(heights)
+        is_busy = heights > self.highest[columns] + 1e-15 * np.abs(heights)
         is_busy |= moves < 0.9 * self.shortest[columns]
         is_busy |= np.any(after[:n_simple] > before[:n_simple] * (1 + 1e-6), axis=0)
-        self.highest[columns] = np.fmax(self.highest[columns], heights)
+        self.highest[columns[is_busy]] = np.fmax(self.highest[columns], heights)[is_busy]
         self.shortest[columns] = np.fmin(self.shortest[columns], moves)
         self.idle[columns] = np.where(is_busy, 0, self.idle[columns] + 1)
-        return np.asarray(self.idle[columns] >= _IDLE_CYCLES)
+        # While the terms still move, it may be slow convergence that the height hardly shows.
+        is_still = np.abs(model.terms(after) - model.terms(before)).max(axis=0) < 1e-12
+        return np.asarray(self.idle[columns] >= _IDLE_CYCLES * np.where(is_still, 1, 5))
 
 
 class _Iteration:
     """The EM map for one batch of counts."""
 
-    def __init__(self, model: FactoredModel, counts: Array) -> None:
+    def __init__(self, model: FactoredModel, counts: Array, spare: float = np.inf) -> None:
         self.model, self.counts = model, counts
         # The weights of an ignorable mechanism never change, so its M step is done once.
         self.solved: dict[int, tuple[Array, Array]] = {}
+        self.smallest = np.min(np.where(counts > 0, counts, np.inf), axis=0, initial=np.inf)
+        self.spare = np.full(counts.shape[1], spare)
 
     def step(self, state: Array, columns: Array) -> Array:
         model, simple = self.model, slice(0, self.model.n_simple)
@@ -237,8 +286,13 @@ class _Iteration:
         for number, (block, rows, factors) in enumerate(model.spans):
             for column in range(len(columns)):
                 new, last = weights[factors, column], self.solved.get(number)
-                if last is None or not np.allclose(new, last[0], rtol=1e-14, atol=0):
-                    last = self.solved[number] = new, block.maximum(new, state[rows, column])
+                if self.spare[columns[column]] <= 0:
+                    last = new, state[rows, column]
+                elif last is None or np.any(~(np.abs(new - last[0]) <= 1e-14 * np.abs(last[0]))):
+                    unit = self.smallest[columns[column]]
+                    found, work = block.maximum(new, state[rows, column], unit)
+                    last = self.solved[number] = new, found
+                    self.spare[columns[column]] -= max(work - _ORDINARY_WORK, 0)
                 updated[rows, column] = last[1]
         return updated
 
@@ -278,23 +332,70 @@ class _Iteration:
         reach[columns] = np.where(better, stretched, np.maximum(length / 4, 4))
         return np.where(better, trial, twice), self.settled(once, twice)
 
-    def accelerate(self, state: Array, columns: Array, path: list[Array] | None = None) -> Array:
+    def accelerate(
+        self,
+        state: Array,
+        columns: Array,
+        path: list[Array] | None = None,
+        cycles: int = _CYCLES_PER_ROUND,
+    ) -> Array:
         """Run one round in place, and return the columns that are still moving."""
         reach = np.full(state.shape[1], 16.0)
-        progress = _Progress(state.shape[1])
-        for _ in range(_CYCLES_PER_ROUND):
+        progress = _Progress(self.model, self.counts)
+        for _ in range(cycles):
+            if not (columns := columns[self.spare[columns] > 0]).size:
+                break
             before = state[:, columns]
             after, settled = self.extrapolate(before, columns, reach)
             state[:, columns] = after
             if self.model.blocks:
-                heights = self.model.loglik(after, self.counts[:, columns])
-                settled |= progress.is_idle(columns, heights, before, after, self.model.n_simple)
+                settled |= progress.is_idle(columns, before, after)
             if path is not None:
                 path.append(state.copy())
             columns = columns[~settled]
+        return columns
+
+    def logs(self, state: Array) -> Array:
+        """The state on the scale where a run to infinity is a straight line."""
+        simple = self.model.n_simple
+        return np.vstack([_logs(state[:simple]), state[simple:]])
+
+    def rise(self, before: Array, after: Array) -> Array:
+        """The most that any far odds, or far parameter of a block, has moved further out."""
+        old, new = self.logs(before), self.logs(after)
+        for logs in (old, new):
+            logs[self.model.n_simple :] = np.abs(logs[self.model.n_simple :])
+        return np.asarray(np.where(new > _FAR, new - old, 0).max(axis=0, initial=0))
+
+    def leap(self, state: Array, earlier: Array, columns: Array) -> Array:
+        """Carry a rise on, in place, for as long as that pays. Returns the columns where it did.
+
+        An odds on its way to infinity grows only in proportion to the number of steps, and squared
+        extrapolation is then unstable. A leap multiplies it by 20 and lets EM mend the rest.
+        """
+        model, simple = self.model, slice(0, self.model.n_simple)
+        earlier, leapt = earlier.copy(), columns[:0]
+        for _ in range(_MOST_LEAPS):
+            rise = self.rise(earlier[:, columns], state[:, columns])
+            columns, rise = columns[rise > _LEAST_RISE], rise[rise > _LEAST_RISE]
             if not columns.size:
                 break
-        return columns
+            now, counts = state[:, columns], self.counts[:, columns]
+            drift = (self.logs(now) - self.logs(earlier[:, columns])) * _FAR / rise
+            drift = np.clip(drift, -3 * _FAR, 3 * _FAR)
+            ahead, grown = now + drift, now[simple] * np.exp(drift[simple])
+            ahead[simple] = model.normalised(grown, grown)
+            for block, rows, _ in model.spans:
+                is_inside = np.all(block.constraints.values(ahead[rows]) > 0, axis=0)
+                ahead[rows] = np.where(is_inside, ahead[rows], now[rows])
+            trial = state.copy()
+            trial[:, columns] = ahead
+            self.accelerate(trial, columns, cycles=8)
+            floor = model.loglik(now, counts) + 1e-14 * counts.sum(axis=0)
+            columns = columns[model.loglik(trial[:, columns], counts) > floor]
+            earlier[:, columns], state[:, columns] = state[:, columns], trial[:, columns]
+            leapt = np.union1d(leapt, columns)
+        return leapt
 
     def land(self, state: Array, columns: Array) -> Array:
         """Set vanishing probabilities to zero, which EM approaches but never reaches.
@@ -305,8 +406,7 @@ class _Iteration:
         model, simple = self.model, slice(0, self.model.n_simple)
         now, counts = state[:, columns], self.counts[:, columns]
         following = self.step(now, columns)[simple]
-        smallest = np.min(np.where(counts > 0, counts, np.inf), axis=0)
-        vanishing = model.weights(now, counts)[simple] < 0.05 * smallest
+        vanishing = model.weights(now, counts)[simple] < 0.05 * self.smallest[columns]
         vanishing &= (now[simple] > 0) & (now[simple] < 1e-2)
         vanishing &= (following < now[simple] * (1 - 1e-10)) | (now[simple] < 1e-12)
         trial = state.copy()
@@ -345,23 +445,37 @@ def run_em(
     plain_steps: int = 0,
     max_iterations: int = 5000,
     keep_path: bool = False,
+    gives_up: bool = False,
 ) -> EMRun:
-    """EM on a batch: `plain_steps` textbook iterations at most, then extrapolated ones."""
+    """EM on a batch: `plain_steps` textbook iterations at most, then extrapolated ones.
+
+    If it `gives_up`, a problem also ends once it has been followed towards infinity as far as
+    leaps go, or has spent its allowance on M steps that fail. The caller examines every end.
+    """
     with np.errstate(all="ignore"):
-        iteration, state = _Iteration(model, counts), model.state(starts)
+        iteration = _Iteration(model, counts, _SPARE_WORK if gives_up else np.inf)
+        state = model.state(starts)
         path = [state.copy()] if keep_path else None
         every = moving = np.arange(state.shape[1])
         steps = 0
         while moving.size and steps < min(plain_steps, max_iterations):
             before = state[:, moving]
             state[:, moving] = after = iteration.step(before, moving)
-            moving, steps = moving[~iteration.settled(before, after)], steps + 1
+            goes_on = ~iteration.settled(before, after) & (iteration.spare[moving] > 0)
+            moving, steps = moving[goes_on], steps + 1
             if path is not None:
                 path.append(state.copy())
+        rising = np.zeros(len(every), dtype=int)
         while moving.size and steps < max_iterations:
             moving, steps = iteration.accelerate(state, moving, path), steps + _CYCLES_PER_ROUND
             if moving.size:
                 moving = np.setdiff1d(moving, iteration.land(state, moving))
+            if moving.size and gives_up:
+                earlier = state.copy()  # a short further run shows which way it is drifting
+                moving = iteration.accelerate(state, moving, path, 15)
+                rising += iteration.rise(earlier, state) > _LEAST_RISE
+                moving = np.setdiff1d(moving, iteration.leap(state, earlier, moving))
+                moving = moving[rising[moving] < _MOST_RISING_ROUNDS]
         iteration.land(state, np.setdiff1d(every, moving))
         if path is not None and not np.array_equal(path[-1], state):
             path.append(state)

@@ -1,7 +1,7 @@
 """Vector functions of the parameters, with first and second derivatives."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -30,6 +30,10 @@ def scattered_sum(values: Array, rows: Array, columns: Array, shape: tuple[int, 
 
 def dense(matrix: Any) -> Array:
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
+def are_finite(*arrays: Any) -> bool:
+    return all(np.isfinite(array).all() for array in arrays)
 
 
 def down_rows(vector: Array, like: Array) -> Array:
@@ -81,18 +85,33 @@ class Affine:
         return 0.0
 
 
+def difference_steps(point: Array) -> Array:
+    """Far out on a log scale the curvature is tiny, and a short step would show only rounding."""
+    return np.asarray(np.minimum(1e-6 * (1 + np.abs(point)) ** 2, 1e-3))
+
+
 @dataclass(frozen=True, eq=False)
 class Differenced:
     """Derivatives taken from values alone, for the road that must not use SymPy's."""
 
     function: Callable[[Array], Array]
     is_affine = False
+    _last: dict[str, tuple[bytes, Array]] = field(default_factory=dict, repr=False)
 
     def values(self, point: Array) -> Array:
-        return self.function(point)
+        if point.ndim > 1:
+            return self.function(point)
+        return self._kept("values", point, self.function)
 
     def jacobian(self, point: Array) -> Array:
-        return self._jacobians(point[:, None])[:, 0]
+        return self._kept("jacobian", point, lambda x: self._jacobians(x[:, None])[:, 0])
+
+    def _kept(self, name: str, point: Array, compute: Callable[[Array], Array]) -> Array:
+        """A Newton step asks several times at one point."""
+        key, last = point.tobytes(), self._last.get(name)
+        if last is None or last[0] != key:
+            last = self._last[name] = key, compute(point)
+        return last[1]
 
     def _jacobians(self, points: Array) -> Array:
         """At a batch of points, in one call: (output, point, parameter)."""
@@ -108,15 +127,16 @@ class Differenced:
         return np.asarray(slopes).reshape(len(slopes), number, size)
 
     def curvature(self, point: Array, weights: Array) -> Array:
-        step, size = 1e-6, len(point)
+        steps, size = difference_steps(point), len(point)
         rows = np.empty((size, size))
         # A small model pays by the call, and a large one by the memory.
         batch = max(_DIFFERENCED_ENTRIES // max(size * len(weights), 1), 1)
         for first in range(0, size, batch):
-            shifts = step * np.eye(size)[:, first : first + batch]
+            shifts = np.diag(steps)[:, first : first + batch]
             slopes = self._jacobians(point[:, None] + np.hstack([shifts, -shifts]))
             change = slopes[:, : shifts.shape[1]] - slopes[:, shifts.shape[1] :]
-            rows[first : first + batch] = change.transpose(1, 2, 0) @ weights / (2 * step)
+            rows[first : first + batch] = change.transpose(1, 2, 0) @ weights
+        rows /= 2 * steps[:, None]
         return np.asarray((rows + rows.T) / 2)
 
 

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from symcat.numeric.functions import Array, VectorFunction, dense
+from symcat.numeric.functions import Array, VectorFunction, are_finite, dense
 from symcat.numeric.optimality import Objective, examine, face_basis, lagrangian_information
 
 _BARRIERS = (1e-3, 1e-5, 1e-7, 1e-9, 1e-11, 1e-13)
 _FIRST_CROSSOVER = 1e-7
 _TOLERANCE = 1e-13
-_MOST_BLOCKED_STEPS = 6
+_MOST_BLOCKED_STEPS, _MOST_JAMMED_STEPS = 6, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,32 +56,42 @@ def refine(objective: Objective, constraints: VectorFunction, near: Array) -> Ar
 
 
 def polish(objective: Objective, constraints: VectorFunction, near: Array) -> Array | None:
-    """Bare Newton steps to a stationary point inside the space; None if they meet any trouble.
+    """Bare Newton steps to a stationary point; None if the boundary, or other trouble, stops them.
 
     For a search that is repeated thousands of times from close by, and is not the final word.
     """
-    point, value, size = near, objective.value(near), np.inf
-    if not (np.isfinite(value) and np.all(constraints.values(point) > 0)):
+    point, value, size, slack = near, objective.value(near), np.inf, constraints.values(near)
+    if not (np.isfinite(value) and np.all(slack > -1e-14)):
         return None
+    cuts = 1 if np.any(slack <= 1e-14) else 20
     for number in range(50):
         gradient, before = objective.gradient(point), size
         size = float(np.abs(gradient).max())
-        if number and (size <= 1e-14 or before / 2 < size < 1e-11):  # the rest is rounding
+        if number and (size <= 1e-14 or before / 2 < size < 1e-13):  # the rest is rounding
             return point
         if not size < 0.01 * before or not number:  # the old curvature serves while it does well
             information = objective.information(point)
-            if not np.all(np.isfinite(information)):
+            if not are_finite(information):
                 return None
             curvatures, axes = np.linalg.eigh(information)
-            if curvatures[0] < -1e-7:
+            if curvatures[0] < -1e-7 and size < 1e-3 * -curvatures[0]:  # a saddle
                 return None
         if size <= 1e-14:
             return point
-        point = point + axes @ (gradient @ axes / np.maximum(np.abs(curvatures), size / 2))
-        floor, value = value - 1e-14 * (1 + abs(value)), objective.value(point)
-        if not (value >= floor and np.all(constraints.values(point) > 0)):
-            return None
-    return None
+        step = axes @ (gradient @ axes / np.maximum(np.abs(curvatures), min(size / 2, 1)))
+        is_last = np.abs(step).max() < 1e-13  # beside a side, the gradient is noisier than the step
+        floor = value - 1e-14 * (1 + abs(value))
+        while not (
+            (value := objective.value(point + step)) >= floor
+            and np.all(constraints.values(point + step) > -1e-15)
+        ):
+            step, cuts = step / 2, cuts - 1
+            if not cuts:
+                return point if size < 1e-12 else None
+        point = point + step
+        if is_last:
+            return point
+    return point if size < 1e-12 else None
 
 
 def _excess(slack: Array) -> Array:
@@ -103,19 +113,27 @@ class _Search:
     def confirms(self, point: Array) -> bool:
         return examine(self.objective, self.constraints, point).is_maximum
 
-    def follow_central_path(self, point: Array, largest_barrier: float) -> Array:
+    def distances(self, point: Array) -> Array:
+        """To each side. One that is met only at infinity, as exp(x) = 0 is, never comes nearer."""
         slack = self.constraints.values(point)
-        inside, previous = np.zeros(len(slack), dtype=bool), None
+        if self.constraints.is_affine:
+            return slack
+        lengths = np.linalg.norm(dense(self.constraints.jacobian(point)), axis=1)
+        return np.asarray(slack / lengths)
+
+    def follow_central_path(self, point: Array, largest_barrier: float) -> Array:
+        distances = self.distances(point)
+        inside, previous = np.zeros(len(distances), dtype=bool), None
         for barrier in _BARRIERS:
             if barrier > largest_barrier:
                 continue
             point = self.climb(point, inside, barrier, previous)
-            before, slack = slack, self.constraints.values(point)
+            before, distances = distances, self.distances(point)
             if barrier <= _FIRST_CROSSOVER and previous is not None:
                 # An active constraint shrinks 100-fold with the barrier, or 10-fold if its
                 # multiplier is zero; the others hardly move.
-                finished = self.finish_on_face(point, (slack < 0.4 * before) & (slack < 0.01))
-                if finished is not None:
+                active = (distances < 0.4 * before) & (self.constraints.values(point) < 0.01)
+                if (finished := self.finish_on_face(point, active)) is not None:
                     return finished
             previous = barrier
         return point
@@ -139,8 +157,10 @@ class _Search:
             return point
         for _ in range(2 if self.constraints.is_affine else 8):
             gaps = self.constraints.values(point)[active]
+            if not self.constraints.is_affine and np.all(np.abs(gaps) <= 3e-16):
+                break
             normals = dense(self.constraints.jacobian(point))[active]
-            if not np.all(np.isfinite(normals)):
+            if not are_finite(normals, gaps):
                 break
             point = point - np.linalg.lstsq(normals, gaps, rcond=None)[0]
         return point
@@ -172,7 +192,7 @@ class _Search:
     ) -> Array:
         """Newton steps along a face until the gradient vanishes or progress stops."""
         tolerance = max(_TOLERANCE, 0.05 * barrier, 1e-11 if barrier else 0)
-        value, best, stalled = self.merit(point, active, barrier), np.inf, 0
+        value, best, stalled, jammed = self.merit(point, active, barrier), np.inf, 0, 0
         for _ in range(100 if barrier else 500):
             # Keeping the old barrier's curvature for one step makes it a step along the path.
             step, size = self.direction(point, active, barrier, previous_barrier or barrier)
@@ -190,8 +210,12 @@ class _Search:
             found = self.line_search(point, step * length, value, active, barrier)
             if found is None:
                 break
-            point, value = found
+            # At an edge that no constraint describes, every step is cut to almost nothing.
+            is_cut = np.abs(found[0] - point).max() < 1e-3 * length * np.abs(step).max()
+            point, value, jammed = *found, jammed + int(is_cut)
             self.path.append(point)
+            if jammed > _MOST_JAMMED_STEPS:
+                break
         return point
 
     def direction(
@@ -199,6 +223,8 @@ class _Search:
     ) -> tuple[Array, float]:
         """An uphill Newton step, and the distance from optimality that prompts it."""
         slack, normals = self.constraints.values(point), dense(self.constraints.jacobian(point))
+        if not are_finite(slack, normals):
+            return 0 * point, 0.0
         basis = face_basis(point, slack, normals, active)
         gradient = self.slope(point, active, barrier)
         information = (self.objective.stand_in or self.objective.information)(point)
@@ -224,7 +250,10 @@ class _Search:
         """The multiple of a step at which the boundary is met, to first order."""
         rates = (self.constraints.jacobian(point) @ step)[~active]
         slack = self.constraints.values(point)[~active]
-        return float(np.min(slack[rates < 0] / -rates[rates < 0], initial=np.inf))
+        rooms = np.where(rates < 0, slack / -rates, np.inf)
+        if not self.constraints.is_affine and np.any(rooms < 1.2):  # a side may recede as we go
+            rooms[self.constraints.values(point + step)[~active] > 0.1 * slack] = np.inf
+        return float(rooms.min(initial=np.inf))
 
     def line_search(
         self, point: Array, step: Array, value: float, active: Array, barrier: float

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from symcat.numeric.functions import Array, VectorFunction, dense
+from symcat.numeric.functions import Array, VectorFunction, are_finite, dense
 
 GRADIENT_TOLERANCE = 1e-8
 FLAT_CURVATURE = 1e-9  # a smaller share of the complete-data information counts as none
@@ -31,6 +31,7 @@ class Objective:
     gradient: Callable[[Array], Array]
     information: Callable[[Array], Array]  # minus the Hessian
     stand_in: Callable[[Array], Array] | None = None  # what scoring steps with in its place
+    flat_slope: float = np.inf  # a further limit on the slope along flat directions
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +78,17 @@ def examine(objective: Objective, constraints: VectorFunction, point: Array) -> 
     """Test a point against the conditions for a maximum."""
     slack, normals = constraints.values(point), dense(constraints.jacobian(point))
     active = slack <= _ON_BOUNDARY
+    if not are_finite(point, slack, normals):
+        face = np.eye(len(point))
+        return Geometry(False, active, face[:, :0], face, face)
     gradient, information = objective.gradient(point), objective.information(point)
-    if not (np.isfinite(objective.value(point)) and np.all(np.isfinite(information))):
+    if is_defined := are_finite(objective.value(point), gradient, information):
+        slack, normals = _as_they_bear(slack, normals, information)
+        active = slack <= _ON_BOUNDARY
+        information = lagrangian_information(information, constraints, point, gradient, active)
+    if not (is_defined and are_finite(information)):
         face = face_basis(point, slack, normals, active)
         return Geometry(False, active, face[:, :0], face, face)
-    information = lagrangian_information(information, constraints, point, gradient, active)
 
     def axes_of(held: Array) -> tuple[Array, Array]:
         face = face_basis(point, np.where(active, 1, slack), normals, held)
@@ -101,10 +108,27 @@ def examine(objective: Objective, constraints: VectorFunction, point: Array) -> 
         and np.all(slack >= -1e-12)
         and np.all(slopes <= GRADIENT_TOLERANCE)
         and np.all(slopes[bent] <= _STEP_TOLERANCE * curvatures[bent])
+        and np.linalg.norm((gradient + pressure @ normals) @ directions[:, ~bent])
+        <= objective.flat_slope - pressure[~active] @ slack[~active]
         and np.all(curvatures >= -1e-7)
     )
     curved = directions[:, bent] / np.sqrt(curvatures[bent])
     return Geometry(bool(is_maximum), held, curved, directions[:, ~bent], directions)
+
+
+def _as_they_bear(slack: Array, normals: Array, information: Array) -> tuple[Array, Array]:
+    """The slacks and normals, corrected for two kinds of side that only seem to be close.
+
+    A tiny factor of a huge odds matters by its ratio, and is measured on the log scale. A side
+    such as exp(x) = 0 is met only at infinity, where its normal is rounding, and is left out.
+    """
+    lengths = np.linalg.norm(normals, axis=1)
+    is_ratio = (slack > 0) & (slack < 1e-6 * lengths)
+    steps = normals[is_ratio] * (slack[is_ratio] / lengths[is_ratio] ** 2)[:, None]
+    is_ratio[is_ratio] = np.abs((steps @ information * steps).sum(axis=1)) > 1e3 * slack[is_ratio]
+    is_remote = (np.abs(slack) < 1e-12) & (lengths < 1e-11)
+    sizes = np.where(is_remote, np.inf, np.where(is_ratio, slack, 1))
+    return np.where(is_ratio | is_remote, 1, slack), normals / sizes[:, None]
 
 
 def _outward_pressure(gradient: Array, normals: Array, touching: Array) -> Array | None:

@@ -50,6 +50,13 @@ def scattered(model: FactoredModel, centre: Array, number: int, spread: float = 
     return model.points(state)
 
 
+def cornered(model: FactoredModel, centre: Array, number: int) -> Array:
+    """Scattered points with odds of very different sizes, as they have at a maximum at infinity."""
+    state, odds = model.state(scattered(model, centre, number, 2.0)), model.normalisers.rows
+    state[odds] = 10 ** np.random.default_rng(20101).uniform(-3, 3, (len(odds), number))
+    return model.points(state)
+
+
 def _is_moderate(block: GeneralBlock, point: Array, step: Array, spread: float) -> bool:
     """Whether a step stays well inside, and changes no factor by an extreme ratio."""
     with np.errstate(all="ignore"):

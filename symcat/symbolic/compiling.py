@@ -237,5 +237,7 @@ def _general_block(model: Factorisation, block: Block) -> GeneralBlock:
         underived(vector_function([spec.resolve(item) for item in items], block.parameters))
         for items in (block.atoms, own)
     )
+    if tuple(own) == block.atoms:  # one function, which remembers its last values
+        constraints = factors
     positions = _positions(spec, block.parameters)
     return GeneralBlock(positions, factors, len(block.atoms), constraints, spec.start[positions])
