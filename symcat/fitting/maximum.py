@@ -14,12 +14,14 @@ from symcat.numeric.functions import Array, ratio, weighted_log
 from symcat.numeric.likelihood import expected_information, outer_information, per_unit
 from symcat.numeric.newton import maximise
 from symcat.numeric.optimality import Geometry, Objective, examine
-from symcat.numeric.starts import inside
+from symcat.numeric.starts import cornered, inside
 from symcat.symbolic.evaluating import evaluate
 
 METHODS = ("auto", "closed_form", "newton", "scoring", "em")
 _MOST_FOR_NEWTON_FIRST, _MOST_FOR_NEWTON = 300, 1000  # its steps cost the cube of the size
 _PLAIN_EM_STEPS = 3000
+# On the way to infinity the slope is about what is left to gain, which must be below `rounding`.
+_FLAT_SLOPE = 2e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +36,9 @@ class Maximum:
 
     @cached_property
     def geometry(self) -> Geometry:
-        engine = self.part.engine
         with np.errstate(all="ignore"):
-            objective = per_unit(engine.likelihood, self.part.counts)
-            return examine(objective, engine.constraints, self.point)
+            objective = _objective(self.part, "newton")
+            return examine(objective, self.part.engine.constraints, self.point)
 
     @cached_property
     def loglik(self) -> float:
@@ -124,21 +125,32 @@ def _search(part: Part, method: str, start: Array | None, max_iterations: int | 
     is_cut_short = max_iterations is not None and len(first.path) > max_iterations
     if start is not None or not len(centre) or first.is_global or is_cut_short:
         return first
+    if method != "em" and not max_iterations and np.any(first.point[part.engine.is_odds] > 1e6):
+        # The other starts would crawl after it on the natural scale.
+        starts = (Maximum(part, method, x, x[None]) for x in part.engine.other_starts.T)
+        return best_of([first, *(_in_logs(x, _objective(part, method)) for x in starts)])
     if method != "em":
         others = [_climb(part, method, x, max_iterations, True) for x in part.engine.other_starts.T]
         return best_of([first, *others])
-    others = _scout_by_em(part, max_iterations or 600)
+    is_slow = _has_moving_block(part)
+    cycles = max_iterations or (180 if is_slow else 600)
+    others = _scout_by_em(part, cycles)
     leader = best_of([first, *others])
+    if not leader.is_global and any(r.loglik < leader.loglik - r.rounding for r in leader.rivals):
+        # There are several maxima, and the highest may have a small basin near a corner.
+        further = cornered(part.engine.em_model, centre, 8 if is_slow else 64)
+        others += _scout_by_em(part, cycles, further)
+        leader = best_of([first, *others])
     if leader.loglik > first.loglik + first.rounding:  # run it again, for its trace
         return best_of([_climb(part, method, leader.path[0], max_iterations), first, *others])
     return leader
 
 
-def _scout_by_em(part: Part, cycles: int) -> list[Maximum]:
+def _scout_by_em(part: Part, cycles: int, starts: Array | None = None) -> list[Maximum]:
     """EM from the other starts, as one batch. Each path holds only its two ends."""
-    starts = part.engine.other_starts
+    starts = part.engine.other_starts if starts is None else starts
     counts = np.repeat(part.counts[:, None], starts.shape[1], axis=1)
-    ends = run_em(part.engine.em_model, counts, starts, 0, cycles).points
+    ends = run_em(part.engine.em_model, counts, starts, 0, cycles, gives_up=True).points
     return [Maximum(part, "em", b, np.array([a, b])) for a, b in zip(starts.T, ends.T, strict=True)]
 
 
@@ -165,7 +177,8 @@ def _climb(
         cheap = len(engine.spec.term_class) <= 2000
         plain = _PLAIN_EM_STEPS if cheap and not _has_moving_block(part) else 20
         limit = max_iterations or plain + 3000
-        run = run_em(engine.em_model, part.counts[:, None], start[:, None], plain, limit, True)
+        counts, gives_up = part.counts[:, None], max_iterations is None
+        run = run_em(engine.em_model, counts, start[:, None], plain, limit, True, gives_up)
         return Maximum(part, method, run.points[:, 0], run.path[:, :, 0])
     # A heavy barrier would draw every start into the same basin.
     barrier = 1e-5 if scouting else 1e-3
@@ -189,10 +202,22 @@ def _in_logs(found: Maximum, objective: Objective) -> Maximum:
             return found
         steps = maximise(chart.objective(objective), constraints, start, 300, 1e-5).path
         path = np.array([*found.path, *map(chart.point, steps)])
-    ends = (
-        replace(found, point=path[n], path=path[: n + 1]) for n in range(len(found.path), len(path))
-    )
-    return next((end for end in ends if end.geometry.is_maximum), found)
+    ends = [replace(found, point=path[n], path=path[: n + 1]) for n in range(len(path))]
+    ends = ends[len(found.path) :]
+    top = (end for end in ends if end.loglik >= ends[-1].loglik - end.rounding)
+    if confirmed := next((end for end in top if end.geometry.is_maximum), None):
+        return confirmed
+    return best_of([found, _landed(ends[-1])])
+
+
+def _landed(found: Maximum) -> Maximum:
+    """With the odds at zero that a log scale can only approach."""
+    for axis in np.flatnonzero(found.part.engine.is_odds & (found.point < 1e-9)):
+        point = found.point * (np.arange(len(found.point)) != axis)
+        trial = replace(found, point=point, path=np.array([*found.path[:-1], point]))
+        if trial.loglik >= found.loglik - 1e-3 * found.rounding:
+            found = trial
+    return found
 
 
 def _has_moving_block(part: Part) -> bool:
@@ -202,7 +227,7 @@ def _has_moving_block(part: Part) -> bool:
 
 def _objective(part: Part, method: str) -> Objective:
     likelihood = part.engine.likelihood
-    observed = per_unit(likelihood, part.counts)
+    observed = replace(per_unit(likelihood, part.counts), flat_slope=_FLAT_SLOPE)
     if method == "newton":
         return observed
     size = part.counts.sum() or 1
