@@ -201,12 +201,18 @@ class Estimates(Tabular, ABC):
     def _only_on_boundary(self) -> set[str]:
         return self._flagged["boundary"] - self._flagged["unidentified"]
 
+    @property
+    def _obstacles(self) -> str:
+        """Why the fit did not converge, each sentence followed by a space."""
+        return ""
+
     def _problems(self) -> list[tuple[str, type[SymcatWarning]]]:
         problems: list[tuple[str, type[SymcatWarning]]] = []
         if not self.converged:
             message = (
                 "The fit did not converge: these values do not meet the conditions for a maximum, "
-                "and have no standard errors. Try another method, or a larger max_iterations."
+                f"and have no standard errors. {self._obstacles}Try another method, or a larger "
+                "max_iterations."
             )
             problems.append((message, ConvergenceWarning))
         if self.boundary:

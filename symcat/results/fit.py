@@ -15,7 +15,7 @@ from symcat.fitting.assembly import Assembly
 from symcat.fitting.cells import on_cells
 from symcat.fitting.maximum import Maximum
 from symcat.fitting.surface import Surface
-from symcat.fitting.uncertainty import Assessment, Spread, assess_symbols, boundary_names
+from symcat.fitting.uncertainty import Assessment, Spread, assess_symbols, boundary_names, obstacle
 from symcat.markup import Block, Grid, Heading, Paragraph, number
 from symcat.numeric.functions import Array
 from symcat.results import history
@@ -108,6 +108,12 @@ class Fit(Estimates):
     def converged(self) -> bool:
         """Whether the estimates meet the first- and second-order conditions for a maximum."""
         return all(maximum.geometry.is_maximum for maximum in self._maxima)
+
+    @property
+    def _obstacles(self) -> str:
+        maxima = vars(self).get("_maxima", ())  # a large fit would have to derive them
+        stuck = (maximum for maximum in maxima if not maximum.geometry.is_maximum)
+        return "".join(f"{reason} " for reason in list(dict.fromkeys(map(obstacle, stuck)))[:3])
 
     @property
     def n_iterations(self) -> int:
