@@ -51,6 +51,7 @@ TROUBLES = (
     "lopsided",
 )
 SIZES = (5, 12, 40, 1000, 10**6, 10**9)
+REASONS = ("running off to infinity", "short of the edge", "levelled off", "zero or undefined")
 SECONDS = 60
 
 
@@ -134,13 +135,14 @@ def _counts(sizes, trouble, n, is_dropout, rng):
 
 
 def _turns(measurement, mechanism):
-    """Odds that run to infinity and numerical M steps cost seconds, and together tens of them."""
+    """As many as a quarter of an hour allows. Odds and numerical M steps take seconds a table."""
     has_odds = mechanism.startswith(("BRD", "LogLinearMechanism"))
-    if has_odds or mechanism == "BCMAR(three)":
-        return 3 if measurement == "Saturated" else 1
-    if measurement in ("Saturated", "Linear") and mechanism != "Dropout(current)":
-        return 150
-    return 2
+    is_slow = has_odds or mechanism in ("BCMAR(three)", "Dropout(current)")
+    if measurement in ("Saturated", "Linear"):
+        return 6 if is_slow else 120
+    if measurement in ("LogLinear", "Transition"):
+        return 4 if is_slow else 10
+    return 3 if is_slow else 4
 
 
 def names(seed=0):
@@ -234,6 +236,8 @@ def _check(case, fit, method, warned):
     if warned & set(flags) != {category for category, flag in flags.items() if flag}:
         raise Fault("warnings differ from flags", method)
     if not fit.converged:
+        if not any(reason in " ".join(repr(fit).split()) for reason in REASONS):
+            raise Fault("not converged, with no reason", method)
         return
     if not np.all(np.isfinite([fit.loglik, *fit.params, *cells])):
         raise Fault("NaN with no flag", f"{method}: estimates")
