@@ -9,7 +9,7 @@ import sympy as sp
 
 from symcat.errors import ModelError
 from symcat.numeric.batch import Batched, BatchedMatrixForm
-from symcat.numeric.em import FactoredModel
+from symcat.numeric.factored import FactoredModel
 from symcat.numeric.functions import Array, VectorFunction, dense
 from symcat.numeric.likelihood import Likelihood, MatrixForm
 from symcat.numeric.starts import scattered

@@ -1,35 +1,14 @@
-"""Generic EM. It evaluates probabilities, and never a derivative made by SymPy.
-
-A *term* is a cell within an observed class. Its probability is a constant times a product of
-powers of *factors*, and a class's probability is the sum of its terms. The E step shares each
-count among its terms; the M step maximises sum_i w_i log(factor_i) one block of factors at a time.
-Where a block's factors are the probabilities of a multinomial, that is just normalising w.
-Where they are odds and the totals that normalise them, it is a round of iterative scaling.
-
-The state holds the *simple* factors themselves (multinomial probabilities, then odds), and then the
-parameters of the other blocks. Every function takes a batch of states, one a column.
-"""
+"""Generic EM on a batch: plain steps, extrapolation, leaps towards infinity and landings."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from symcat.numeric.factored import FactoredModel, floored_logs
 from symcat.numeric.functions import (
-    Affine,
     Array,
-    Differenced,
-    VectorFunction,
-    dense,
-    difference_steps,
-    ratio,
-    weighted_log,
 )
-from symcat.numeric.newton import maximise, polish, refine
-from symcat.numeric.optimality import Objective
 
-_LOG_ZERO = -1e5  # exp gives exactly 0, and unlike -inf it may be multiplied by 0
 _TOLERANCE = 1e-14
 _CYCLES_PER_ROUND = 60
 _IDLE_CYCLES = 8
@@ -37,208 +16,6 @@ _FAR = 3.0  # a log odds beyond which a steady rise may be a run to infinity
 _LEAST_RISE, _MOST_RISING_ROUNDS, _MOST_LEAPS = 1e-6, 6, 20
 # Evaluations: what an ordinary numerical M step may take, and what one run may spend beyond that.
 _ORDINARY_WORK, _SPARE_WORK = 40, 1500
-
-
-@dataclass(frozen=True, eq=False)
-class Multinomials:
-    """The simple factors. The odds among them belong to no group."""
-
-    groups: Any  # (multinomial, factor), zeros and ones
-    from_parameters: Affine
-    parameters: Array  # which parameters the blocks hold
-    to_parameters: Affine
-
-
-@dataclass(frozen=True, eq=False)
-class Normalisers:
-    """Denominators that are sums of products of odds, with each odds at most once in a product."""
-
-    rows: Array  # where the odds are among the simple factors
-    products: Array  # (product, odds), zeros and ones
-    coefficients: Array  # (denominator, product), none negative
-
-    def values(self, simple: Array) -> Array:
-        return np.asarray(self.coefficients @ np.exp(self.products @ _logs(simple[self.rows])))
-
-    @cached_property
-    def _cofactors(self) -> list[tuple[Array, Array]]:
-        """For each odds, the coefficients of the products that hold it, and their other odds."""
-        found = []
-        for number, used in enumerate(self.products.T > 0):
-            others = self.products[used] * (np.arange(len(self.rows)) != number)
-            found.append((self.coefficients[:, used], others))
-        return found
-
-    def slopes(self, logs: Array, number: int) -> Array:
-        """By one odds. A denominator is linear in it, so this is a sum of the other odds."""
-        coefficients, others = self._cofactors[number]
-        return np.asarray(coefficients @ np.exp(others @ logs))
-
-    def scaled(self, simple: Array, weights: Array, totals: Array) -> Array:
-        """Each odds in turn, times its expected count over its fitted one. Never downhill."""
-        simple, logs = simple.copy(), _logs(simple[self.rows])
-        for number, row in enumerate(self.rows):
-            shares = totals / (self.coefficients @ np.exp(self.products @ logs))
-            exposure = (shares * self.slopes(logs, number)).sum(axis=0)
-            np.divide(weights[row], exposure, out=simple[row], where=exposure > 0)
-            logs[number] = _logs(simple[row])
-        return simple
-
-    def pull(self, simple: Array, weights: Array) -> Array:
-        """The derivatives of weights @ denominators by each odds."""
-        logs = _logs(simple[self.rows])
-        return np.array([weights @ self.slopes(logs, number) for number in range(len(logs))])
-
-
-def _logs(factors: Array) -> Array:
-    return np.log(factors, out=np.full(factors.shape, _LOG_ZERO), where=factors > 0)
-
-
-@dataclass(frozen=True, eq=False)
-class GeneralBlock:
-    """Factors whose M step needs a numerical search."""
-
-    parameters: Array
-    factors: VectorFunction  # of this block's parameters alone
-    n_factors: int
-    constraints: VectorFunction
-    centre: Array
-
-    def maximum(self, weights: Array, current: Array, unit: float) -> tuple[Array, int]:
-        """The M step, and how many evaluations it took. `unit` is the smallest count.
-
-        A factor whose weight is dying away draws the maximum ever closer to a side, where Newton's
-        steps jam. So beside a side, or if they fail, such weights are dropped and the search lands.
-        """
-        sizes = np.abs(weights)
-        if not 0 < (total := sizes.sum()) < np.inf:
-            return current, 0
-        is_beside = np.any(self.constraints.values(current) < 1e-9)
-        least = max(min(1e-10 * total, 0.01 * unit) * is_beside, 1e-15 * total)
-        own = _Expected(self.factors, weights / total * (sizes > least))
-        objective = Objective(own.value, own.gradient, own.information)
-        found = polish(objective, self.constraints, current)
-        if found is None and own.shares[dying := sizes < max(1e-5 * unit, 1e-13 * total)].any():
-            own.shares[dying] = 0
-            found = polish(objective, self.constraints, current)
-        if found is None:
-            found = refine(objective, self.constraints, current)
-        if found is None:
-            found = maximise(objective, self.constraints, self.centre, 120).point
-            if own.value(current) > own.value(found) + 1e-14:
-                found = current
-        return found, own.work
-
-
-@dataclass(eq=False)
-class _Expected:
-    """A block's part of the expected complete-data log-likelihood. It counts its evaluations."""
-
-    factors: VectorFunction
-    shares: Array
-    work: int = 0
-
-    def value(self, point: Array) -> float:
-        self.work += 1
-        return float(weighted_log(self.shares, self.factors.values(point)).sum())
-
-    def gradient(self, point: Array) -> Array:
-        self.work += 1
-        pulls = ratio(self.shares, self.factors.values(point))
-        return np.asarray(pulls @ self.factors.jacobian(point))
-
-    def information(self, point: Array) -> Array:
-        self.work += 1
-        values, slopes = self.factors.values(point), dense(self.factors.jacobian(point))
-        used = self.shares != 0
-        reach = np.abs(slopes[used]) * difference_steps(point)
-        if not self.factors.is_affine and np.all(reach < 0.01 * values[used, None]):
-            # Of x - log(1 + exp(x)) far out, the two terms below would leave only their errors.
-            logs = Differenced(lambda x: np.log(self.factors.values(x)[used]))
-            return -logs.curvature(point, self.shares[used])
-        outer = slopes.T @ (ratio(self.shares, values**2)[:, None] * slopes)
-        return np.asarray(outer - self.factors.curvature(point, ratio(self.shares, values)))
-
-
-@dataclass(frozen=True, eq=False)
-class FactoredModel:
-    """A model as EM sees it. Its factors: simple, normalisers, then each general block's."""
-
-    term_class: Array
-    constants: Array
-    exponents: Any  # (term, factor)
-    membership: Any  # (class, term), zeros and ones
-    multinomials: Multinomials
-    normalisers: Normalisers
-    blocks: tuple[GeneralBlock, ...]
-    n_parameters: int
-
-    @cached_property
-    def n_simple(self) -> int:
-        return int(self.multinomials.groups.shape[1])
-
-    @cached_property
-    def denominators(self) -> slice:
-        return slice(self.n_simple, self.n_simple + len(self.normalisers.coefficients))
-
-    @cached_property
-    def spans(self) -> list[tuple[GeneralBlock, slice, slice]]:
-        """Each general block, with its rows of the state and its rows of the factors."""
-        spans, row, factor = [], self.n_simple, self.denominators.stop
-        for block in self.blocks:
-            rows = slice(row, row + len(block.parameters))
-            factors = slice(factor, factor + block.n_factors)
-            spans.append((block, rows, factors))
-            row, factor = rows.stop, factors.stop
-        return spans
-
-    def state(self, points: Array) -> Array:
-        simple = self.multinomials.from_parameters.values(points)
-        return np.vstack([simple, *(points[block.parameters] for block in self.blocks)])
-
-    def points(self, state: Array) -> Array:
-        points = np.empty((self.n_parameters, state.shape[1]))
-        simple = self.multinomials
-        points[simple.parameters] = simple.to_parameters.values(state[: self.n_simple])
-        for block, rows, _ in self.spans:
-            points[block.parameters] = state[rows]
-        return points
-
-    def factors(self, state: Array) -> Array:
-        if not (self.blocks or self.normalisers.rows.size):
-            return state
-        general = (block.factors.values(state[rows]) for block, rows, _ in self.spans)
-        return np.vstack([state[: self.n_simple], self.normalisers.values(state), *general])
-
-    def terms(self, state: Array) -> Array:
-        logs = _logs(self.factors(state))
-        return np.asarray(self.constants[:, None] * np.exp(self.exponents @ logs))
-
-    def loglik(self, state: Array, counts: Array) -> Array:
-        return np.asarray(weighted_log(counts, self.membership @ self.terms(state)).sum(axis=0))
-
-    def expected_counts(self, state: Array, counts: Array) -> Array:
-        """The E step: the expected count of every term."""
-        terms = self.terms(state)
-        return np.asarray(terms * ratio(counts, self.membership @ terms)[self.term_class])
-
-    def weights(self, state: Array, counts: Array) -> Array:
-        return np.asarray(self.exponents.T @ self.expected_counts(state, counts))
-
-    def score(self, point: Array, counts: Array) -> Array:
-        """The score by Fisher's identity: the expected complete-data score."""
-        state = self.state(point[:, None])
-        pull = ratio(self.weights(state, counts[:, None]), self.factors(state))[:, 0]
-        pull[self.normalisers.rows] += self.normalisers.pull(state[:, 0], pull[self.denominators])
-        score = np.array(pull[: self.n_simple] @ self.multinomials.from_parameters.matrix)
-        for block, rows, factors in self.spans:
-            score[block.parameters] += pull[factors] @ block.factors.jacobian(state[rows, 0])
-        return score
-
-    def normalised(self, weights: Array, fallback: Array) -> Array:
-        groups = self.multinomials.groups
-        totals = groups.T @ (groups @ weights)
-        return np.asarray(np.divide(weights, totals, out=fallback.copy(), where=totals > 0))
 
 
 class _Progress:
@@ -358,7 +135,7 @@ class _Iteration:
     def logs(self, state: Array) -> Array:
         """The state on the scale where a run to infinity is a straight line."""
         simple = self.model.n_simple
-        return np.vstack([_logs(state[:simple]), state[simple:]])
+        return np.vstack([floored_logs(state[:simple]), state[simple:]])
 
     def rise(self, before: Array, after: Array) -> Array:
         """The most that any far odds, or far parameter of a block, has moved further out."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from symcat.numeric.em import FactoredModel, GeneralBlock
+from symcat.numeric.factored import FactoredModel, GeneralBlock
 from symcat.numeric.functions import Array, VectorFunction, dense
 
 

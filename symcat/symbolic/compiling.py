@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sparse
 import sympy as sp
 
-from symcat.numeric.em import FactoredModel, GeneralBlock, Multinomials, Normalisers
+from symcat.numeric.factored import FactoredModel, GeneralBlock, Multinomials, Normalisers
 from symcat.numeric.functions import Array, compact, underived
 from symcat.numeric.likelihood import Likelihood, MatrixForm
 from symcat.symbolic import likelihood

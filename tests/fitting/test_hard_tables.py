@@ -10,7 +10,7 @@ from support import flags_allowed
 import symcat as sc
 from symcat.fitting.maximum import Maximum
 from symcat.measurement.dale import plackett
-from symcat.numeric import em, moments
+from symcat.numeric import factored, moments
 from symcat.numeric.functions import Differenced
 from symcat.numeric.optimality import Objective, examine
 
@@ -80,7 +80,7 @@ def test_em_gives_up_on_m_steps_that_keep_failing(monkeypatch):
         calls.append(unit)
         return current + rng.normal(0, 0.01, len(current)), 500
 
-    monkeypatch.setattr(em.GeneralBlock, "maximum", noisy)
+    monkeypatch.setattr(factored.GeneralBlock, "maximum", noisy)
     with flags_allowed(), pytest.warns(sc.ConvergenceWarning, match="levelled off"):
         fit = case("LogLinear/MAR/21").model().fit("em")
     assert not fit.converged
