@@ -12,6 +12,8 @@ from symcat.numeric.newton import maximise
 from symcat.numeric.optimality import Geometry, Objective, examine
 from symcat.numeric.units import UnitLikelihood
 
+_PROBE = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class Frame:
@@ -101,6 +103,25 @@ class Peak:
         return Geometry(
             found.is_maximum, found.active, curved / np.sqrt(self.likelihood.n), flat, face
         )
+
+    @cached_property
+    def directions(self) -> tuple[Array, Array]:
+        """The curved and the flat ones, with any curvature that is only rounding counted as flat.
+
+        Where even complete data say nothing, the frame magnifies rounding. The supposed error is
+        then so vast that a thousandth of it leaves the ridge, and costs far more than it should.
+        """
+        curved, face = self.geometry.curved, self.geometry.face
+        is_false = np.zeros(curved.shape[1], dtype=bool)
+        with np.errstate(all="ignore"):
+            for number, step in enumerate(_PROBE * curved.T):
+                ends = (self.point + step, self.point - step)
+                inside = (x for x in ends if np.all(self.frame.constraints.values(x) >= -1e-12))
+                losses = (self.loglik - self.likelihood.loglik(x) for x in inside)
+                is_false[number] = not next(losses, 0.0) < 1000 * _PROBE**2
+        lost = curved[:, is_false]
+        lost = lost / np.linalg.norm(np.linalg.lstsq(face, lost, rcond=None)[0], axis=0)
+        return curved[:, ~is_false], np.hstack([self.geometry.flat, lost])
 
     @property
     def is_escaping(self) -> bool:

@@ -82,8 +82,7 @@ class RecordsFit(Estimates):
         if self.converged and self._chains is not None:
             curved = self._chains.root
         elif self.converged:
-            geometry = self._peaks[0].geometry
-            curved, flat, face = geometry.curved, geometry.flat, geometry.face
+            (curved, flat), face = self._peaks[0].directions, self._peaks[0].geometry.face
         return Spread(self._point, curved, flat, face, self._point, flat[:, :0], (), ())
 
     @cached_property

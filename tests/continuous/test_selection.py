@@ -237,14 +237,18 @@ def test_imputations_reproduce_the_fit():
     assert copies[0][seen.index].equals(seen) and pooled.value > seen.mean() + pooled.std_error
 
 
-def test_separation_and_an_unseen_covariance_are_flagged():
+def test_separation_is_flagged():
     frame = simulated("monotone", 60, 1).records.to_frame()
     frame = frame[(frame.x == 1) | frame.y3.notna()]
     records = continuous.read_records(frame, covariates=["x"])
     with pytest.warns(sc.BoundaryWarning, match="psi_0, psi_1"):
         fit = dropout(records, "x + previous").fit()
     assert fit.std_errors.isna().sum() == 2
-    frame = simulated("non-monotone", 100, 1).records.to_frame(complete=True)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 5])
+def test_a_covariance_that_no_unit_shows_has_no_error(seed):
+    frame = simulated("non-monotone", 100, seed).records.to_frame(complete=True)
     frame.loc[::2, "y1"], frame.loc[1::2, "y2"] = np.nan, np.nan
     frame.loc[:9, ["y1", "y2"]] = np.nan
     with pytest.warns(sc.SymcatWarning):
