@@ -29,6 +29,7 @@ CONFIRMED = {
     "Newton stopping short of infinity": "Transition/BRD(11)/0",
     "tiny odds times huge ones": "LogLinear/BRD(12)/3",
     "an M step beside a curved side": "Bahadur/BRD(1)/0",
+    "a higher maximum on another side": "Transition/BRD(7)/6",
     "a side met only at infinity": "Dale/Dropout(current)/1",
 }
 
