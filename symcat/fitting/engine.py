@@ -12,7 +12,7 @@ from symcat.numeric.batch import Batched, BatchedMatrixForm
 from symcat.numeric.factored import FactoredModel
 from symcat.numeric.functions import Array, VectorFunction, dense
 from symcat.numeric.likelihood import Likelihood, MatrixForm
-from symcat.numeric.starts import scattered
+from symcat.numeric.starts import cornered, scattered
 from symcat.symbolic.algebra import is_affine
 from symcat.symbolic.compiling import compile_for_em, compile_likelihood
 from symcat.symbolic.evaluating import BatchFormula
@@ -60,11 +60,18 @@ class Engine:
         return scattered(self.em_model, self.spec.start, size, spread=2.0)
 
     @cached_property
+    def corner_starts(self) -> Array:
+        """For Newton, where the other starts are few: odds often have rival maxima on the sides."""
+        if self.em_model.blocks and self.is_odds.any():
+            return cornered(self.em_model, self.spec.start, _N_STARTS // 2)
+        return self.other_starts[:, :0]
+
+    @cached_property
     def quick_starts(self) -> Array:
         """The centre and the other starts; but a factor with one maximum needs no scattering."""
         if self.is_concave:
             return self.spec.start[:, None]
-        starts = np.column_stack([self.spec.start, self.other_starts])
+        starts = np.column_stack([self.spec.start, self.other_starts, self.corner_starts])
         if all(len(set(own)) == 1 for own in self._rules_by_class()):  # the mechanism factors out
             own = set(self.spec.parameters) - set(self.spec.measurement.parameters)
             shared = set(self.spec.measurement.parameters) & set(self.spec.mechanism.parameters)

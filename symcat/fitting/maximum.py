@@ -84,18 +84,12 @@ def find_maximum(
     if start is None and not found.is_global and not part.engine.em_model.blocks:
         # EM's basins differ from Newton's, and a batch of its starts costs little.
         found = best_of([found, *_scout_by_em(part, max_iterations or 120)])
-    elif start is None and max_iterations is None and _may_hide_another(found):
-        corners = cornered(part.engine.em_model, part.spec.start, 8).T
+    elif start is None and max_iterations is None and not found.is_global:
+        corners = part.engine.corner_starts.T
         found = best_of([found, *(_climb(part, "newton", x, None, True) for x in corners)])
     if found.geometry.is_maximum or size > _MOST_FOR_NEWTON:
         return found
     return best_of([found, _search(part, second, start, max_iterations)])
-
-
-def _may_hide_another(found: Maximum) -> bool:
-    """Odds that have one maximum on a side of the space often have a rival on another."""
-    is_on_a_side = found.geometry.active.any() or found.geometry.flat.size
-    return bool(found.part.engine.is_odds.any() and is_on_a_side and not found.is_global)
 
 
 def _plain_maximum(part: Part) -> Maximum | None:

@@ -93,7 +93,7 @@ def _nearby(fitted: Maximum, counts: Array) -> tuple[Array, bool]:
     engine, size = fitted.part.engine, counts.shape[1]
     if engine.is_concave or (engine.em_model.blocks and engine.batched is None):
         return fitted.point[:, None].repeat(size, axis=1), False
-    starts = np.column_stack([engine.spec.start, engine.other_starts])
+    starts = np.column_stack([engine.spec.start, engine.other_starts, engine.corner_starts])
     many, every = counts.repeat(starts.shape[1], axis=1), np.tile(starts, size)
     if engine.em_model.blocks and engine.batched is not None:
         with np.errstate(all="ignore"):

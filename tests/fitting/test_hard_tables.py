@@ -30,6 +30,7 @@ CONFIRMED = {
     "tiny odds times huge ones": "LogLinear/BRD(12)/3",
     "an M step beside a curved side": "Bahadur/BRD(1)/0",
     "a higher maximum on another side": "Transition/BRD(7)/6",
+    "a higher maximum than the one inside": "LogLinear/BRD(8)/8",
     "a side met only at infinity": "Dale/Dropout(current)/1",
 }
 
