@@ -139,8 +139,9 @@ def _search(part: Part, method: str, start: Array | None, max_iterations: int | 
     cycles = max_iterations or (180 if is_slow else 600)
     others = _scout_by_em(part, cycles)
     leader = best_of([first, *others])
-    if not leader.is_global and any(r.loglik < leader.loglik - r.rounding for r in leader.rivals):
-        # There are several maxima, and the highest may have a small basin near a corner.
+    has_several = any(r.loglik < leader.loglik - r.rounding for r in leader.rivals)
+    if not leader.is_global and (has_several or part.engine.corner_starts.size):
+        # The highest maximum may have a small basin near a corner.
         further = cornered(part.engine.em_model, centre, 8 if is_slow else 64)
         others += _scout_by_em(part, cycles, further)
         leader = best_of([first, *others])

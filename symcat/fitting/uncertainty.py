@@ -178,7 +178,8 @@ def assess_symbols(maximum: Maximum, spread: Spread) -> Assessment:
             # A cell that is found by subtraction may have vanished into rounding, of either sign.
             values = np.where((values <= 0) & (_length(slopes) < 1e-11), 1e-16, values)
             small = (values > 0) & (values < _VANISHING)
-            shrinks = slopes[small] / values[small, None]
+            with np.errstate(over="ignore"):  # a value may be as small as a float can be
+                shrinks = np.clip(slopes[small] / values[small, None], -1e100, 1e100)
             escaping |= np.any(np.abs(shrinks[_length(shrinks @ spread.flat) > 0.1]) > 0, axis=0)
     if not escaping.any():
         return found

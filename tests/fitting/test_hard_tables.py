@@ -31,6 +31,8 @@ CONFIRMED = {
     "an M step beside a curved side": "Bahadur/BRD(1)/0",
     "a higher maximum on another side": "Transition/BRD(7)/6",
     "a higher maximum than the one inside": "LogLinear/BRD(8)/8",
+    "a higher maximum than EM's first starts find": "LogLinear/BRD(8)/15",
+    "a probability that underflows": "Linear/BRD(12)/18",
     "a side met only at infinity": "Dale/Dropout(current)/1",
 }
 
