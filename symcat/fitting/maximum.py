@@ -51,6 +51,10 @@ class Maximum:
         return 1e-11 * (1 + float(self.part.counts.sum()))
 
     @property
+    def has_lower_rival(self) -> bool:
+        return any(rival.loglik < self.loglik - self.rounding for rival in self.rivals)
+
+    @property
     def is_global(self) -> bool:
         """Whether no other maximum can be higher: by concavity, or by fitting the table exactly."""
         if not self.geometry.is_maximum:
@@ -87,9 +91,17 @@ def find_maximum(
     elif start is None and max_iterations is None and not found.is_global:
         corners = part.engine.corner_starts.T
         found = best_of([found, *(_climb(part, "newton", x, None, True) for x in corners)])
+        if corners.size and found.has_lower_rival:
+            found = best_of([found, *_from_corners_in_logs(part)])
     if found.geometry.is_maximum or size > _MOST_FOR_NEWTON:
         return found
     return best_of([found, _search(part, second, start, max_iterations)])
+
+
+def _from_corners_in_logs(part: Part) -> list[Maximum]:
+    starts = cornered(part.engine.em_model, part.spec.start, 24).T
+    objective = _objective(part, "newton")
+    return [_in_logs(Maximum(part, "newton", x, x[None]), objective) for x in starts]
 
 
 def _plain_maximum(part: Part) -> Maximum | None:
@@ -139,8 +151,7 @@ def _search(part: Part, method: str, start: Array | None, max_iterations: int | 
     cycles = max_iterations or (180 if is_slow else 600)
     others = _scout_by_em(part, cycles)
     leader = best_of([first, *others])
-    has_several = any(r.loglik < leader.loglik - r.rounding for r in leader.rivals)
-    if not leader.is_global and (has_several or part.engine.corner_starts.size):
+    if not leader.is_global and (leader.has_lower_rival or part.engine.corner_starts.size):
         # The highest maximum may have a small basin near a corner.
         further = cornered(part.engine.em_model, centre, 8 if is_slow else 64)
         others += _scout_by_em(part, cycles, further)
