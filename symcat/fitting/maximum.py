@@ -92,16 +92,11 @@ def find_maximum(
         corners = part.engine.corner_starts.T
         found = best_of([found, *(_climb(part, "newton", x, None, True) for x in corners)])
         if corners.size and found.has_lower_rival:
-            found = best_of([found, *_from_corners_in_logs(part)])
+            further = cornered(part.engine.em_model, part.spec.start, 24)
+            found = best_of([found, *_scout_in_logs(part, "newton", further)])
     if found.geometry.is_maximum or size > _MOST_FOR_NEWTON:
         return found
     return best_of([found, _search(part, second, start, max_iterations)])
-
-
-def _from_corners_in_logs(part: Part) -> list[Maximum]:
-    starts = cornered(part.engine.em_model, part.spec.start, 24).T
-    objective = _objective(part, "newton")
-    return [_in_logs(Maximum(part, "newton", x, x[None]), objective) for x in starts]
 
 
 def _plain_maximum(part: Part) -> Maximum | None:
@@ -142,8 +137,7 @@ def _search(part: Part, method: str, start: Array | None, max_iterations: int | 
         return first
     if method != "em" and not max_iterations and np.any(first.point[part.engine.is_odds] > 1e6):
         # The other starts would crawl after it on the natural scale.
-        starts = (Maximum(part, method, x, x[None]) for x in part.engine.other_starts.T)
-        return best_of([first, *(_in_logs(x, _objective(part, method)) for x in starts)])
+        return best_of([first, *_scout_in_logs(part, method, part.engine.other_starts)])
     if method != "em":
         others = [_climb(part, method, x, max_iterations, True) for x in part.engine.other_starts.T]
         return best_of([first, *others])
@@ -167,6 +161,11 @@ def _scout_by_em(part: Part, cycles: int, starts: Array | None = None) -> list[M
     counts = np.repeat(part.counts[:, None], starts.shape[1], axis=1)
     ends = run_em(part.engine.em_model, counts, starts, 0, cycles, gives_up=True).points
     return [Maximum(part, "em", b, np.array([a, b])) for a, b in zip(starts.T, ends.T, strict=True)]
+
+
+def _scout_in_logs(part: Part, method: str, starts: Array) -> list[Maximum]:
+    objective = _objective(part, method)
+    return [_in_logs(Maximum(part, method, x, x[None]), objective) for x in starts.T]
 
 
 def best_of(candidates: list[Maximum]) -> Maximum:
@@ -217,8 +216,8 @@ def _in_logs(found: Maximum, objective: Objective) -> Maximum:
             return found
         steps = maximise(chart.objective(objective), constraints, start, 300, 1e-5).path
         path = np.array([*found.path, *map(chart.point, steps)])
-    ends = [replace(found, point=path[n], path=path[: n + 1]) for n in range(len(path))]
-    ends = ends[len(found.path) :]
+    added = range(len(found.path), len(path))
+    ends = [replace(found, point=path[n], path=path[: n + 1]) for n in added]
     top = (end for end in ends if end.loglik >= ends[-1].loglik - end.rounding)
     if confirmed := next((end for end in top if end.geometry.is_maximum), None):
         return confirmed

@@ -52,7 +52,7 @@ class ByLikelihood:
             part = maximum.part
             counts = np.array([drawn.get(key, 0.0 * is_plain) for key in part.class_keys])
             found = refit(maximum, counts, lambda _: None, alone=False)
-            is_plain &= found.converged & ~found.not_unique
+            is_plain &= found.converged
             points.append(np.where(found.converged, found.points, part.spec.start[:, None]))
             tables.append((part.engine, points[-1], counts))
         with np.errstate(all="ignore"):

@@ -95,8 +95,8 @@ class LargeFit(Fit):
     def _rank(self) -> int:
         return len(self._names) + self._large.n_mechanism_parameters
 
-    @property
-    def _labels(self) -> dict[str, str]:
+    @cached_property
+    def _labels(self) -> dict[str, str]:  # type: ignore[override]
         return {column.name: column.label for column in self._large.columns}
 
     @property
