@@ -26,9 +26,8 @@ from symcat.measurement.transition import Transition
 from symcat.mechanisms.bcmar import BCMAR
 from symcat.mechanisms.brd import BRD
 from symcat.mechanisms.dropout import Dropout
+from symcat.mechanisms.ignorable import MAR, MCAR
 from symcat.mechanisms.loglinear import LogLinearMechanism
-from symcat.mechanisms.mar import MAR
-from symcat.mechanisms.mcar import MCAR
 from symcat.model import Model
 from symcat.tables.table import Table, read_table
 

@@ -12,13 +12,12 @@ from collections.abc import Sequence
 from symcat import __version__, datasets
 from symcat.course import commands as course_commands
 from symcat.errors import DataError, SymcatError, SymcatWarning
-from symcat.inference.report import report_on
+from symcat.inference.report import Report
 from symcat.measurement.loglinear import LogLinear
 from symcat.measurement.saturated import Saturated
 from symcat.mechanisms.bcmar import BCMAR
 from symcat.mechanisms.brd import BRD
-from symcat.mechanisms.mar import MAR
-from symcat.mechanisms.mcar import MCAR
+from symcat.mechanisms.ignorable import MAR, MCAR
 from symcat.model import Model
 from symcat.tables.table import Table, read_table
 
@@ -130,7 +129,7 @@ def _fit(arguments: argparse.Namespace) -> int:
     measurement = Saturated() if arguments.loglinear is None else LogLinear(arguments.loglinear)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SymcatWarning)  # the report carries each of them
-        report = report_on(Model(_table(arguments), measurement, _MECHANISMS[arguments.mechanism]))
+        report = Report(Model(_table(arguments), measurement, _MECHANISMS[arguments.mechanism]))
     print(json.dumps(report.as_json(), indent=2, allow_nan=False) if arguments.json else report)
     for message in report.warnings:
         print(f"symcat: warning: {message}", file=sys.stderr)

@@ -4,6 +4,7 @@ import inspect
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Protocol, TypeVar
 
 
 class SymcatError(Exception):
@@ -153,6 +154,27 @@ def warn(message: str, category: type[SymcatWarning]) -> None:
     while frame is not None and package in Path(frame.f_code.co_filename).parents:
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+Problem = tuple[str, type[SymcatWarning]]  # a warning that a result has to give
+
+
+class _Result(Protocol):
+    def _problems(self) -> list[Problem]: ...
+
+
+_Own = TypeVar("_Own", bound=_Result)
+
+
+def problems_of(result: _Result) -> list[Problem]:
+    return result._problems()
+
+
+def warned(result: _Own) -> _Own:
+    """A result, once its warnings have been given."""
+    for message, category in problems_of(result):
+        warn(message, category)
+    return result
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

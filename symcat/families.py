@@ -2,6 +2,7 @@
 
 import inspect
 import numbers
+import pickle
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from typing import Any
 import sympy as sp
 
 from symcat.errors import ModelError
-from symcat.tables.layout import in_stratum
+from symcat.tables.layout import Pattern, in_stratum
 
 _NOT_SMOOTH = (sp.Abs, sp.Max, sp.Min, sp.Piecewise, sp.sign, sp.floor, sp.ceiling, sp.Heaviside)
 
@@ -28,6 +29,8 @@ class Probabilities:
     definitions: tuple[tuple[sp.Symbol, sp.Expr], ...] = ()
     start: tuple[float, ...] | None = None
     labels: tuple[tuple[sp.Symbol, str], ...] = ()  # parameters in the user's own words
+    positive: frozenset[sp.Symbol] = frozenset()  # named values that need no bound of their own
+    bounds: tuple[sp.Expr, ...] = ()  # whatever else cannot be negative
 
 
 def side_by_side(strata: Sequence[Probabilities]) -> Probabilities:
@@ -56,12 +59,51 @@ def multinomial(symbols: Sequence[sp.Symbol], dependent: int) -> Probabilities:
     return Probabilities(tuple(symbols), free, (definition,), (1 / len(symbols),) * len(free))
 
 
+class Family:
+    """A measurement or a mechanism. Users hold these, so what the engine calls is private."""
+
+    @property
+    def _spans_strata(self) -> bool:
+        """Whether strata share parameters. If not, the engine fits them one at a time."""
+        return False
+
+    def _count_parameters(
+        self, sizes: Sequence[sp.Expr], patterns: Sequence[Pattern]
+    ) -> sp.Expr | None:
+        return None
+
+
+def spans_strata(family: Family) -> bool:
+    return family._spans_strata
+
+
+def parameter_count(
+    family: Family, sizes: Sequence[sp.Expr], patterns: Sequence[Pattern]
+) -> sp.Expr | None:
+    """Of one stratum, as a formula in the numbers of levels; None if there is none."""
+    return family._count_parameters(sizes, patterns)
+
+
+def by_value(build: Callable[..., Any], *arguments: Any) -> tuple[Any, ...]:
+    """A `__reduce__` for a lambda or a notebook's function, which pickle cannot hold."""
+    import cloudpickle
+
+    return _rebuilt, (build, cloudpickle.dumps(arguments))
+
+
+def _rebuilt(build: Callable[..., Any], arguments: bytes) -> Any:
+    return build(*pickle.loads(arguments))
+
+
 @dataclass(frozen=True)
 class UserFunction:
     """A student's function of the level numbers of a cell, and perhaps of `stratum`."""
 
     function: Callable[..., Any]
     role: str
+
+    def __reduce__(self) -> Any:
+        return by_value(UserFunction, self.function, self.role)
 
     @property
     def name(self) -> str:
@@ -106,7 +148,7 @@ class UserFunction:
 
 
 @dataclass(frozen=True, repr=False)
-class WrittenByUser:
+class WrittenByUser(Family):
     """What a user's measurement and a user's mechanism have in common."""
 
     function: UserFunction

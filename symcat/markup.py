@@ -260,6 +260,11 @@ class _Printable:
         )
 
 
+def blocks_of(*results: Any) -> list[Block]:
+    """The displays of some results, to go inside another; None shows nothing."""
+    return [block for result in results if result is not None for block in result._blocks()]
+
+
 class Tabular(_Printable):
     """A result made of tables and sentences; a notebook shows it as HTML."""
 

@@ -2,29 +2,25 @@
 
 import numbers
 from collections.abc import Callable, Hashable, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from symcat.errors import ModelError, NoClosedFormError, TooLargeError
-from symcat.families import UserFunction
+from symcat.errors import ModelError, NoClosedFormError, TooLargeError, warned
+from symcat.families import UserFunction, WrittenByUser
 from symcat.fitting.assembly import Assembly
-from symcat.fitting.maximum import METHODS, find_maximum
-from symcat.fitting.parts import Part
-from symcat.large.fit import LargeFit
-from symcat.large.medium import MediumFit
-from symcat.large.table import LIMITS, LargeTable
+from symcat.fitting.parts import WrittenPart
+from symcat.fitting.plan import METHODS
+from symcat.fitting.solution import Solution
+from symcat.limits import MOST_PARAMETERS_TO_WRITE
 from symcat.markup import Block, Heading, Paragraph, Typeset
-from symcat.measurement.base import Measurement
-from symcat.measurement.custom import CustomMeasurement
+from symcat.measurement.base import CustomMeasurement, Measurement
 from symcat.measurement.saturated import Saturated
 from symcat.mechanisms.base import Mechanism
-from symcat.mechanisms.bcmar import BCMAR
+from symcat.mechanisms.bcmar import BCMAR, block_axes
 from symcat.mechanisms.custom import CustomMechanism
-from symcat.mechanisms.mar import MAR
-from symcat.numeric.functions import Array
+from symcat.mechanisms.ignorable import MAR
 from symcat.results.closed_form import ClosedForm, enumerated
 from symcat.results.compiled import CompiledModel, is_expected, vector
 from symcat.results.cross_check import CrossCheck
@@ -33,9 +29,7 @@ from symcat.results.fit import Fit
 from symcat.results.identifiability import Identifiability
 from symcat.symbolic import likelihood
 from symcat.tables import reshape
-from symcat.tables.table import Table
-
-_MOST_TO_WRITE_OUT = 100  # parameters in one stratum; a Hessian grows with their square
+from symcat.tables.table import Table, tally_of
 
 
 class Model(Typeset):
@@ -66,20 +60,14 @@ class Model(Typeset):
                 f"A model needs a Table, not a {type(table).__name__}. Make one with "
                 "Table.from_frame, Table.from_margins or read_table."
             )
-        self._table, self._measurement, self._mechanism = table, measurement, mechanism
-        self._families = (
-            _family(measurement, "measurement", Measurement, CustomMeasurement),
-            _family(mechanism, "mechanism", Mechanism, CustomMechanism),
+        self._table, self._assembly = (
+            table,
+            Assembly(
+                tally_of(table),
+                _family(measurement, "measurement", Measurement, CustomMeasurement),
+                _family(mechanism, "mechanism", Mechanism, CustomMechanism),
+            ),
         )
-        self._large = LargeTable.of(table._tally, *self._families)
-        if self._large is None:
-            self._assembly = Assembly(table._tally, *self._families)
-
-    @cached_property
-    def _assembly(self) -> Assembly:
-        if self._large is not None and not self._large.can_have_symbols:
-            raise TooLargeError(LIMITS)
-        return Assembly(self._table._tally, *self._families)
 
     @property
     def table(self) -> Table:
@@ -87,19 +75,19 @@ class Model(Typeset):
         return self._table
 
     @property
-    def measurement(self) -> Measurement | Callable[..., Any]:
+    def measurement(self) -> Any:
         """The model for the cells, as it was given."""
-        return self._measurement
+        return _as_given(self._assembly.measurement)
 
     @property
-    def mechanism(self) -> Mechanism | Callable[..., Any]:
+    def mechanism(self) -> Any:
         """The model for the missingness, as it was given."""
-        return self._mechanism
+        return _as_given(self._assembly.mechanism)
 
     @property
     def parameters(self) -> tuple[sp.Symbol, ...]:
         """The free symbols, in order. With strata, theta_11|2 is theta_11 in the second."""
-        return (self._large or self._assembly).parameters
+        return self._assembly.parameters
 
     @property
     def symbols(self) -> dict[str, sp.Symbol]:
@@ -116,7 +104,7 @@ class Model(Typeset):
         """The textbook symbol of each observed class, with the table's count for it."""
         return {
             part.own(symbol): count
-            for part in self._assembly.parts
+            for part in self._assembly.written_parts
             for symbol, count in zip(part.spec.count_symbols, part.exact_counts, strict=True)
         }
 
@@ -127,7 +115,7 @@ class Model(Typeset):
 
         With strata, name the stratum too: `model.probability(gender="girl", obese_1981="yes")`.
         """
-        return (self._large or self._assembly).probability({**(levels or {}), **named})
+        return self._assembly.probability({**(levels or {}), **named})
 
     def class_probabilities(self) -> dict[sp.Symbol, sp.Expr]:
         """The probability of each observed class, keyed by the symbol of its count."""
@@ -135,24 +123,21 @@ class Model(Typeset):
             part.own(symbol): part.renamed(part.spec.resolve(probability.expression))
             for part in self._written_out()
             for symbol, probability in zip(
-                part.spec.count_symbols, part.engine.factors.classes, strict=True
+                part.spec.count_symbols, part.evaluator.factors.classes, strict=True
             )
         }
 
     def loglik(self, ignorable: bool = False) -> sp.Expr:
         """The sum of count * log(class probability); with `ignorable`, the measurement factor."""
-        return sp.Add(
-            *self._derive(lambda model, counts: likelihood.loglik(model, counts, ignorable))
-        )
+        return sp.Add(*self._derive(likelihood.loglik, ignorable))
 
     def score(self, ignorable: bool = False) -> sp.Matrix:
         """The derivatives of the log-likelihood by `parameters`, as a column."""
-        columns = self._derive(lambda model, counts: likelihood.score(model, counts, ignorable))
-        return sp.Matrix.vstack(*columns)
+        return sp.Matrix.vstack(*self._derive(likelihood.score, ignorable))
 
     def hessian(self, ignorable: bool = False) -> sp.Matrix:
         """The second derivatives of the log-likelihood."""
-        return sp.diag(*self._derive(lambda model, n: likelihood.hessian(model, n, ignorable)))
+        return sp.diag(*self._derive(likelihood.hessian, ignorable))
 
     def information(self, kind: str = "observed") -> sp.Matrix:
         """The "observed" information, minus the Hessian, or its expectation, the "expected"."""
@@ -160,21 +145,26 @@ class Model(Typeset):
             return sp.diag(*self._derive(likelihood.expected_information))
         return -self.hessian()
 
-    def _written_out(self) -> tuple[Part, ...]:
-        size = max(len(part.parameters) for part in self._assembly.parts)
-        if size > _MOST_TO_WRITE_OUT or self._assembly.ignores_mechanism:
+    def _written_out(self, ignorable: bool = False) -> tuple[WrittenPart, ...]:
+        assembly = self._assembly
+        is_omitted = assembly.omits_mechanism and not ignorable
+        if is_omitted or assembly.most_parameters(ignorable) > MOST_PARAMETERS_TO_WRITE:
+            size = assembly.most_parameters(True) if ignorable else assembly.n_parameters
+            advice = "" if ignorable else " ignorable=True leaves out those of the mechanism."
             raise TooLargeError(
-                f"This model has {self._assembly.n_parameters} parameters, too many to write its "
-                "formulas out. fit() and compile() still work; for formulas use a smaller table."
+                f"These formulas have {size} parameters, too many to write out.{advice} fit() "
+                "still works; for formulas use a smaller table."
             )
-        return self._assembly.parts
+        return assembly.written_parts
 
-    def _derive(self, derive: Callable[..., Any]) -> list[Any]:
+    def _derive(self, derive: Callable[..., Any], *ignorable: bool) -> list[Any]:
         return [
             part.renamed(
-                derive(part.engine.factors, part.exact_counts).xreplace(part.spec.definitions)
+                derive(part.evaluator.factors, part.exact_counts, *ignorable).xreplace(
+                    part.spec.definitions
+                )
             )
-            for part in self._written_out()
+            for part in self._written_out(*ignorable)
         ]
 
     def identifiability(self, at: Mapping[Any, Any] | None = None) -> Identifiability:
@@ -199,14 +189,14 @@ class Model(Typeset):
         Each unit's answers are kept up to the end of its first incomplete block. What remains is
         block monotone and, under BCMAR, missing at random, so no mechanism has to be specified.
         """
-        if not isinstance(self._mechanism, BCMAR):
+        if not isinstance(mechanism := self.mechanism, BCMAR):
             raise ModelError(
                 "The block-monotone reduced likelihood is justified by BCMAR. Build the model with "
                 "mechanism=BCMAR()."
             )
-        tally = self._table._tally
-        kept = reshape.monotone_part(tally, self._mechanism._axes(tally))
-        return Model(Table(kept), self._measurement, MAR())
+        tally = self._assembly.tally
+        kept = reshape.monotone_part(tally, block_axes(mechanism, tally))
+        return Model(Table(kept), self.measurement, MAR())
 
     def compile(self) -> CompiledModel:
         """The log-likelihood and its derivatives as numpy functions, cached by table shape."""
@@ -231,83 +221,68 @@ class Model(Typeset):
         Standard errors come from the "observed" `information`, or the one "expected" under this
         model's mechanism. With `boundary="free"` they treat a parameter on the boundary as if it
         could move, which widens them; by default it is held "fixed".
-
-        A table of over 2,500 cells takes only the defaults and `max_iterations`.
         """
-        return self._fit(method, start, max_iterations, information, boundary)._warned()
-
-    def _fit(
-        self,
-        method: str,
-        start: Any = None,
-        max_iterations: int | None = None,
-        information: str = "observed",
-        boundary: str = "fixed",
-    ) -> Fit:
-        if information != "observed":
-            is_expected(information, self._assembly)
-        if boundary not in ("fixed", "free"):
-            raise ModelError(f'boundary must be "fixed" or "free"; got {boundary!r}.')
-        if method not in METHODS:
-            raise ModelError(f"method must be one of {', '.join(METHODS)}; got {method!r}.")
-        if self._table._tally.is_symbolic:
-            raise ModelError("A table of symbols cannot be fitted. Use closed_form(), or numbers.")
-        if max_iterations is not None and not (
-            isinstance(max_iterations, numbers.Integral) and max_iterations > 0
-        ):
-            raise ModelError(f"max_iterations must be a positive integer; got {max_iterations!r}.")
-        is_default = (method, information, boundary) == ("auto", "observed", "fixed")
-        if self._large is not None and is_default and start is None:
-            if not self._large.can_have_symbols:
-                return LargeFit(self, self._large, max_iterations)
-            if max_iterations is None and (fit := MediumFit.if_plain(self, self._large)):
-                return fit
-        parts = self._assembly.parts
-        starts = [None] * len(parts) if start is None else self._starts(start)
-        pairs = zip(parts, starts, strict=True)
-        return Fit(
-            self,
-            [find_maximum(part, method, x, max_iterations) for part, x in pairs],
-            information,
-            boundary,
-        )
-
-    def _starts(self, start: Any) -> list[Array]:
-        assembly = self._assembly
-        if hasattr(start, "items"):
-            centre = np.concatenate([part.spec.start for part in assembly.parts])
-            default = dict(zip(map(str, self.parameters), centre, strict=True))
-            start = default | {str(key): value for key, value in start.items()}
-        points = assembly.by_part(vector(start, self.parameters, "start"))
-        for part, point in zip(assembly.parts, points, strict=True):
-            with np.errstate(all="ignore"):
-                outside = np.flatnonzero(~(part.engine.constraints.values(point) > 0))
-            if outside.size:
-                constraint = part.renamed(part.engine.factors.constraints[outside[0]])
-                raise ModelError(
-                    f"The start must be strictly inside the parameter space, but {constraint} is "
-                    "not positive there. EM can never leave a zero."
-                )
-        return points
+        return warned(quiet_fit(self, method, start, max_iterations, information, boundary))
 
     def cross_check(self) -> CrossCheck:
         """Fit by the closed form, by Newton and by EM, and compare them. Warns if they differ."""
         fits, skipped = {}, ""
         try:
-            fits["closed_form"] = self._fit("closed_form")
+            fits["closed_form"] = quiet_fit(self, "closed_form")
         except NoClosedFormError:
             skipped = "No closed form gives the maximum here."
-        fits |= {method: self._fit(method) for method in ("newton", "em")}
-        return CrossCheck(fits, skipped)._warned()
+        fits |= {method: quiet_fit(self, method) for method in ("newton", "em")}
+        return warned(CrossCheck(fits, skipped))
 
     def _blocks(self) -> list[Block]:
-        names = enumerated(self.parameters, 24)
+        own = [symbol for part in self._assembly.parts for symbol in part.parameters]
+        names, ignored = enumerated(own, 24), self._assembly.n_ignored
+        further = f" The mechanism is ignorable, and has {ignored} more." if ignored else ""
         return [
-            Heading(f"Model: {(self._large or self._assembly).title}"),
+            Heading(f"Model: {self._assembly.title}"),
             Paragraph(
-                f"{len(self.parameters)} free parameters", *([": "] if names else []), *names, "."
+                f"{len(own)} free parameters", *([": "] if names else []), *names, f".{further}"
             ),
         ]
+
+
+def assembly_of(model: Model) -> Assembly:
+    return model._assembly
+
+
+def quiet_fit(
+    model: Model,
+    method: str = "auto",
+    start: Any = None,
+    max_iterations: int | None = None,
+    information: str = "observed",
+    boundary: str = "fixed",
+) -> Fit:
+    """`Model.fit` without its warnings."""
+    assembly = model._assembly
+    if information != "observed":
+        is_expected(information, assembly)
+    if boundary not in ("fixed", "free"):
+        raise ModelError(f'boundary must be "fixed" or "free"; got {boundary!r}.')
+    if method not in METHODS:
+        raise ModelError(f"method must be one of {', '.join(METHODS)}; got {method!r}.")
+    if assembly.tally.is_symbolic:
+        raise ModelError("A table of symbols cannot be fitted. Use closed_form(), or numbers.")
+    if max_iterations is not None and not (
+        isinstance(max_iterations, numbers.Integral) and max_iterations > 0
+    ):
+        raise ModelError(f"max_iterations must be a positive integer; got {max_iterations!r}.")
+    if hasattr(start, "items"):
+        centre = np.concatenate([part.evaluator.start for part in assembly.factors])
+        default = dict(zip(map(str, model.parameters), centre, strict=True))
+        start = default | {str(key): value for key, value in start.items()}
+    start = None if start is None else vector(start, model.parameters, "start")
+    options = method, start, max_iterations, information, boundary == "free"
+    return Fit(model, Solution.of(assembly, *options))
+
+
+def _as_given(family: Any) -> Any:
+    return family.function.function if isinstance(family, WrittenByUser) else family
 
 
 def _family(given: Any, role: str, base: type, wrapper: Callable[[UserFunction], Any]) -> Any:

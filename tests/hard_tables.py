@@ -228,10 +228,12 @@ def _check(case, fit, method, warned):
     """What must hold of a fit by itself."""
     repr(fit)
     errors, cells = fit.std_errors, fit.probabilities.to_numpy()
+    # An ignorable mechanism's parameters are flagged in the attributes, but not warned about.
+    silent = ("upsilon", "pi") if case.mechanism in ("MAR", "MCAR") else ()
     flags = {
         sc.ConvergenceWarning: not fit.converged,
-        sc.BoundaryWarning: fit.boundary,
-        sc.IdentifiabilityWarning: fit.unidentified,
+        sc.BoundaryWarning: [x for x in fit.boundary if not any(own in x for own in silent)],
+        sc.IdentifiabilityWarning: [x for x in fit.unidentified if not x.startswith(silent)],
     }
     if warned & set(flags) != {category for category, flag in flags.items() if flag}:
         raise Fault("warnings differ from flags", method)

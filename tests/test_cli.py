@@ -13,7 +13,7 @@ MUSCATINE = ["fit", "muscatine", "--variables", "obese_1977", "obese_1981", "--s
 def test_the_main_job_prints_every_part(capsys):
     assert main([*MUSCATINE, "--mechanism", "bcmar"]) == 0
     printed = capsys.readouterr()
-    for part in ("parameters  data df  rank", "Closed form", "0.6895", "The roads agree."):
+    for part in ("parameters  data df  rank", "Closed form", "0.6895", "The methods agree."):
         assert part in printed.out
     assert printed.out.isascii()
     assert printed.err == ""

@@ -39,7 +39,7 @@ def test_the_readme_example_prints_what_it_says(capsys):
 def test_the_readmes_first_command_runs_the_main_job(capsys):
     arguments = re.search(r"bin/symcat (fit .*)", PAGES[0].read_text(encoding="utf-8"))[1]
     assert main(shlex.split(arguments)) == 0
-    assert "The roads agree." in capsys.readouterr().out
+    assert "The methods agree." in capsys.readouterr().out
 
 
 def test_every_public_name_has_a_docstring_and_is_in_the_reference():

@@ -75,6 +75,7 @@ def check_accepts(now, then):
     """A call that was valid still is, and means the same."""
     if then is None:
         return
+    now, then = ([own for own in each if own[1] != "self"] for each in (now, then))
     by_position = [own for own in then if own[0] != "KEYWORD_ONLY"]
     assert now[: len(by_position)] == by_position
     assert all(own[1:] in [entry[1:] for entry in now] for own in then)

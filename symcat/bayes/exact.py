@@ -21,7 +21,7 @@ from symcat.markup import Block, Equations, Heading, Math, Paragraph, Typeset, n
 from symcat.numeric.functions import Array
 from symcat.results.closed_form import limited
 from symcat.tables.construct import exact
-from symcat.tables.table import Table
+from symcat.tables.table import Table, tally_of
 from symcat.tables.tally import Tally
 
 _MOST_COMPONENTS, _LONGEST_PRODUCT = 20_000, 2000
@@ -219,4 +219,4 @@ def exact_posterior(table: Table, prior: Any = 1) -> ExactPosterior:
     """
     if not isinstance(table, Table):
         raise ModelError(f"Give a Table, not a {type(table).__name__}.")
-    return ExactPosterior(table._tally, prior)
+    return ExactPosterior(tally_of(table), prior)

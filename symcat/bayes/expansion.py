@@ -106,12 +106,12 @@ class Expansion:
     def _move_units(self, state: State, rng: np.random.Generator) -> None:
         """In each class, propose to move any number of units from one cell to another."""
 
-        def height(counts: Array) -> Array:
+        def log_density(counts: Array) -> Array:
             return self._log_counts(counts) + self.log_patterns(
                 counts, state.weights, state.closeness
             )
 
-        chains, current = np.arange(len(state.counts)), height(state.counts)
+        chains, current = np.arange(len(state.counts)), log_density(state.counts)
         for group, patterns in zip(self.units.groups, self.patterns, strict=True):
             for cells, (pattern,) in zip(group.cells, patterns, strict=True):
                 for _ in range(len(cells) // 2):
@@ -125,17 +125,17 @@ class Expansion:
                     step *= held[0] + step[0] >= 0
                     trial = state.counts.copy()
                     trial[chains, pair, pattern] += step
-                    current = _metropolis(state.counts, trial, current, height(trial), rng)
+                    current = _metropolis(state.counts, trial, current, log_density(trial), rng)
 
     def _move_weights(self, state: State, rng: np.random.Generator) -> None:
         """Propose to rescale each mu in turn, and then tau, by steps of random size."""
 
-        def height(weights: Array) -> Array:
+        def log_density(weights: Array) -> Array:
             return self._log_prior(weights) + self.log_patterns(
                 state.counts, weights, state.closeness
             )
 
-        current, size = height(state.weights), (len(state.weights), 1)
+        current, size = log_density(state.weights), (len(state.weights), 1)
         tau = state.weights.sum(axis=1, keepdims=True)
         # The narrowest that a log mu can be, since neither the units nor the cells can pin it more.
         finest = 1 / np.sqrt(1 + np.minimum(self.n, self.units.size * tau / state.closeness))
@@ -143,10 +143,10 @@ class Expansion:
             steps = rng.normal(size=size) * 3 * finest ** rng.random(size)
             trial = state.weights * np.exp(steps * direction)
             trial *= tau / trial.sum(axis=1, keepdims=True)
-            current = _metropolis(state.weights, trial, current, height(trial), rng)
+            current = _metropolis(state.weights, trial, current, log_density(trial), rng)
         steps = rng.normal(size=size) * 3 * rng.random(size) / np.sqrt(max(self.tau[0], 1))
         trial = state.weights * np.exp(steps)
-        _metropolis(state.weights, trial, current, height(trial), rng)
+        _metropolis(state.weights, trial, current, log_density(trial), rng)
 
     def start(self, cells: Array, rng: np.random.Generator) -> State:
         """Given draws of theta: the rest as in the ignorable model, with tau from its prior."""

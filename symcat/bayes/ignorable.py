@@ -12,8 +12,9 @@ from symcat.bayes.draws import Posterior, check_room
 from symcat.bayes.units import Units, check_whole, generator, prior_counts
 from symcat.errors import ConvergenceWarning, IdentifiabilityWarning, ModelError, warn
 from symcat.inference.patterns import numeric_tally
-from symcat.model import Model
+from symcat.model import Model, quiet_fit
 from symcat.numeric.functions import Array
+from symcat.results.fit import solution_of
 from symcat.tables.table import Table
 from symcat.tables.tally import CellSet
 
@@ -104,11 +105,11 @@ def posterior_mode(table: Table, prior: Any = 1.0) -> pd.Series:
             "With a prior below 1 the density is infinite wherever a cell with no complete case is "
             "zero, so there is no mode. Use a prior of at least 1, or the posterior mean."
         )
-    fit = Model(Table(padded))._fit("auto")
+    fit = quiet_fit(Model(Table(padded)))
     if not fit.converged:
         warn(
             "The search for the mode did not converge. Use the posterior mean.", ConvergenceWarning
         )
-    if any(name.startswith("theta") for name in fit.unidentified):
+    if solution_of(fit).unidentified:
         warn("The mode is not unique. Use a prior above 1.", IdentifiabilityWarning)
     return fit.probabilities

@@ -1,7 +1,6 @@
 """Proper multiple imputation: draw the parameters, and then the missing values given them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -25,10 +24,10 @@ from symcat.fitting.cells import cell_function, describe, on_cells
 from symcat.fitting.resampling import refit
 from symcat.markup import Block, Heading, Paragraph, Tabular
 from symcat.measurement.saturated import Saturated
-from symcat.model import Model
+from symcat.model import Model, assembly_of, quiet_fit
 from symcat.numeric.functions import Array, dense, ratio, weighted_log
 from symcat.results import wald
-from symcat.results.fit import Fit, confirmed
+from symcat.results.fit import Fit, confirmed, solution_of
 from symcat.tables.table import Table
 
 
@@ -64,21 +63,10 @@ class Imputations(Tabular):
     @cached_property
     def tables(self) -> tuple[Table, ...]:
         """The completed tables."""
-        return tuple(map(self._table, self._counts))
-
-    def _table(self, counts: Array) -> Table:
-        tally, (strata, size) = self._units.tally, self._units.shape
-        codes = np.tile(np.unravel_index(tally.grid.cells, tally.grid.sizes), strata).T
-        variables = tuple(replace(variable, coarse=()) for variable in tally.variables)
-        rows: dict[str, Any] = {
-            "codes": codes,
-            "counts": counts,
-            "stratum": np.repeat(np.arange(strata), size),
-        }
-        return Table(replace(tally, variables=variables, irregular=(), notes=("Imputed.",), **rows))
+        return tuple(map(self._units.table_of, self._counts))
 
     def records(self, frame: pd.DataFrame, missing: Any = None) -> list[pd.DataFrame]:
-        """Copies of the table's own records, one for each imputation, with the holes filled.
+        """The table's own records with the missing values filled in, once for each imputation.
 
         Other columns, the index and the row order are untouched. Give the same `missing` markers
         as to `Table.from_frame`. A column that was not in the table played no part in imputing, so
@@ -95,14 +83,14 @@ class Imputations(Tabular):
         for shares, sizes in zip(counts / totals, totals, strict=True):
             with np.errstate(all="ignore"):
                 values.append([f.values(shares.ravel())[0] for f in functions])
-                slopes = np.array(
+                jacobian = np.array(
                     [dense(f.jacobian(shares.ravel())).reshape(shares.shape) for f in functions]
                 )
-                if np.any(slopes[:, ~shares.any(axis=1)]):
+                if np.any(jacobian[:, ~shares.any(axis=1)]):
                     raise DataError("The estimand needs a stratum that has no units.")
-                centred = slopes - (slopes * shares).sum(axis=2, keepdims=True)
-                loadings = (centred * np.sqrt(shares / sizes)).reshape(len(functions), -1)
-                variances.append(loadings @ loadings.T)
+                centred = jacobian - (jacobian * shares).sum(axis=2, keepdims=True)
+                cov_factor = (centred * np.sqrt(shares / sizes)).reshape(len(functions), -1)
+                variances.append(cov_factor @ cov_factor.T)
         df = max(self._units.table.n - self._units.shape[0], 1)
         return Pooled(range(len(functions)), np.array(values), np.array(variances), df)
 
@@ -121,7 +109,7 @@ class Imputations(Tabular):
 
     def wald_test(self, restrictions: Any) -> PooledTest:
         """Test that some functions of the cell probabilities are all zero."""
-        return self._pooled(wald.restrictions(restrictions, ())).wald_test()
+        return self._pooled(wald.as_restrictions(restrictions, tuple)).wald_test()
 
     def chi_square_test(
         self, first: str | None = None, second: str | None = None, given: Sequence[str] = ()
@@ -169,11 +157,11 @@ class Imputations(Tabular):
         """Test one measurement model, such as a `LogLinear`, within a larger one."""
 
         def fits(table: Table) -> list[Fit]:
-            return [confirmed(Model(table, own)._fit("auto")) for own in (smaller, larger)]
+            return [confirmed(quiet_fit(Model(table, own))) for own in (smaller, larger)]
 
-        small, large = fits(self._table(self._counts.mean(axis=0)))
+        small, large = fits(self._units.table_of(self._counts.mean(axis=0)))
         stacked = small.compare(large)
-        if small._assembly.rank > large._assembly.rank:
+        if assembly_of(small.model).rank > assembly_of(large.model).rank:
             raise ModelError("The smaller model comes first. Exchange them.")
         each = [2 * (large.loglik - small.loglik) for small, large in map(fits, self.tables)]
         hypothesis = f"{stacked.smaller} within {stacked.larger}"
@@ -185,6 +173,11 @@ class Imputations(Tabular):
             f"{moved} of {self._units.table.n} units are imputed from: {self._source}. {self._note}"
         )
         return [Heading(f"{len(self)} imputations"), Paragraph(text.strip())]
+
+
+def contents_of(imputations: Imputations) -> tuple[Units, list[Array], Array]:
+    """The units, the draws of each of their groups, and each imputation's count of each cell."""
+    return imputations._units, imputations._draws, imputations._counts
 
 
 def _deviance(tables: Array) -> float:
@@ -210,44 +203,39 @@ def _from_posterior(source: Posterior, m: int, rng: np.random.Generator) -> tupl
 def _from_fit(fit: Fit, units: Units, m: int, rng: np.random.Generator) -> tuple[list[Array], str]:
     """Refits with random weights on the units (Newton and Raftery 1994), which never leave the
     parameter space, and unlike resampling never lose a class."""
-    if any(cells.unidentified.any() for cells in confirmed(fit)._cells):
+    if not (solution := solution_of(confirmed(fit))).identifies_cells:
         raise ModelError(
             "This fit does not identify the cell probabilities, so its imputations would be "
             "arbitrary. Look for an empty stratum or row, put numbers for any sensitivity "
             "parameters, or impute from a posterior."
         )
-    weights: dict[Any, Array] = {}
+    by_group = [np.zeros((m, *group.cells.shape)) for group in units.groups]
     dropped, notes = 0, []
-    for maximum in fit._maxima:
-        part, model = maximum.part, maximum.part.engine.em_model
-        points = np.zeros((len(maximum.point), 0))
+    for optimum in solution.optima:
+        part, points = optimum.problem, np.zeros((len(optimum.point), 0))
         while (wanted := m - points.shape[1]) > 0:
             if dropped > m:
                 raise ModelError("Most refits of this model do not converge. Try a simpler one.")
             found = refit(
-                maximum,
-                rng.standard_gamma(part.counts[:, None], (len(part.counts), wanted)),
-                lambda _: None,
+                optimum, rng.standard_gamma(part.counts[:, None], (len(part.counts), wanted))
             )
-            points, dropped = (
-                np.hstack([points, found.points[:, found.converged]]),
-                dropped + int((~found.converged).sum()),
-            )
-        terms = np.split(
-            model.terms(model.state(points)), np.flatnonzero(np.diff(part.spec.term_class)) + 1
-        )
-        weights |= dict(zip(part.class_keys, terms, strict=True))
+            points = np.hstack([points, found.points[:, found.converged]])
+            dropped += int((~found.converged).sum())
+        terms = [part.evaluator.terms(point) for point in points.T]
+        firsts, values = 1.0 + terms[0].indptr[:-1], np.array([own.data for own in terms])
+        for group, weights in zip(units.groups, by_group, strict=True):
+            first = part.classes.values_at(group.classes, firsts).astype(int) - 1
+            weights[:, first >= 0] = values[
+                :, first[first >= 0, None] + np.arange(weights.shape[2])
+            ]
     if dropped:
         notes.append(
             f"{dropped} refits did not converge and were replaced, which may bias the rest."
         )
         warn(f"{notes[-1]} Try a simpler model.", DroppedReplicateWarning)
-    if fit.boundary:
+    if solution.boundary:
         notes.append("The fit is on the boundary, so some values may never be imputed.")
         warn(f"{notes[-1]} A posterior does not have that fault.", BoundaryWarning)
-    by_group = [
-        np.array([weights[key] for key in group.keys]).transpose(2, 0, 1) for group in units.groups
-    ]
     return by_group, " ".join(notes)
 
 
@@ -272,7 +260,7 @@ def impute(source: Table | Posterior | Fit, m: int = 20, seed: int | None = None
             _from_posterior(source, m, rng),
         )
     elif isinstance(source, Fit):
-        units, title = Units(source.model.table), source._assembly.title
+        units, title = Units(source.model.table), assembly_of(source.model).title
         weights, note = _from_fit(source, units, m, rng)
     else:
         raise ModelError(

@@ -13,7 +13,7 @@ from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
 from symcat.numeric.functions import Array
 from symcat.results.estimate import Estimate, checked_level, span
 from symcat.results.fit import Fit
-from symcat.results.wald import chi_square_tail, p_text
+from symcat.results.wald import WaldEstimates, chi_square_tail, p_text
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,7 +90,7 @@ def pooled_likelihood_ratio(
     )
 
 
-class Pooled(Tabular):
+class Pooled(WaldEstimates):
     """Several quantities by Rubin's rules. Made by `pool`; never changes."""
 
     def __init__(
@@ -110,15 +110,11 @@ class Pooled(Tabular):
                 "finite, and leaving those out would bias the rest. With empty cells, pool "
                 "probabilities and not their logarithms."
             )
+        self._names: list[Any]
         self._names, self._m, self._df = list(names), len(values), df
-        self._mean, self._within = values.mean(axis=0), variances.mean(axis=0)
+        self._point, self._within = values.mean(axis=0), variances.mean(axis=0)
         self._between = np.atleast_2d(np.cov(values.T))
         self._has_covariances, self._note = has_covariances, note
-
-    @property
-    def params(self) -> pd.Series:
-        """The average of each estimate."""
-        return pd.Series(self._mean.copy(), self._names, name="estimate")
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -152,7 +148,7 @@ class Pooled(Tabular):
         df = 1 / inverse if inverse else np.inf
         lost = 1 - (1 - share) * (1 - 2 / (df + 3)) / (1 - 2 / (self._df + 3))
         errors = (df, lost if share else 0.0, within, between, float(np.sqrt(between / m)))
-        return PooledEstimate(float(self._mean[i]), float(np.sqrt(total)), "", *errors)
+        return PooledEstimate(float(self._point[i]), float(np.sqrt(total)), "", *errors)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row per quantity: estimate, standard error, interval, df and missing information."""
@@ -171,7 +167,7 @@ class Pooled(Tabular):
             raise ModelError(
                 "A joint test needs covariance matrices, and only variances were given."
             )
-        mean, block = self._mean[chosen], np.ix_(chosen, chosen)
+        mean, block = self._point[chosen], np.ix_(chosen, chosen)
         scales = np.sqrt(np.diag(self._within)[chosen])
         if (
             not np.all(scales > 0)

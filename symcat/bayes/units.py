@@ -4,9 +4,8 @@ Every array has a leading axis of chains, or of imputations, so that all are adv
 """
 
 import numbers
-from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,8 +16,8 @@ import scipy.sparse as sparse
 from symcat.errors import DataError, ModelError
 from symcat.fitting.cells import cell_index
 from symcat.inference.patterns import numeric_tally
+from symcat.numeric.classes import Classes, Key
 from symcat.numeric.functions import Array, compact
-from symcat.tables.layout import ObservedClass
 from symcat.tables.table import Table
 from symcat.tables.tally import Tally
 
@@ -27,9 +26,13 @@ from symcat.tables.tally import Tally
 class Group:
     """Classes with equally many cells, so that one call can draw them all."""
 
-    keys: list[tuple[int, ObservedClass]]
+    classes: Classes
     counts: Array
     cells: Array  # (class, cell of the class), numbered through all the strata
+
+    @property
+    def keys(self) -> list[Key]:
+        return self.classes.keys
 
     @cached_property
     def sums(self) -> Any:
@@ -55,21 +58,19 @@ class Units:
         self.table, self.tally = table, whole_tally(table)
         self.shape = len(self.tally.stratum_labels), len(self.tally.grid.cells)
         self.size = self.shape[0] * self.shape[1]
-        self.known = np.zeros(self.size)  # the units whose cell is certain
-        by_size = defaultdict(list)
-        for stratum in range(self.shape[0]):
-            for entry, count in self.tally.classes(stratum).items():
-                cells = stratum * self.shape[1] + np.searchsorted(
-                    self.tally.grid.cells, entry.cells
-                )
-                if len(cells) == 1:
-                    self.known[cells] += count
-                else:
-                    by_size[len(cells)].append(((stratum, entry), int(count), cells))
-        self.groups = [
-            Group(list(keys), np.array(counts), np.array(cells))
-            for keys, counts, cells in (zip(*rows, strict=True) for rows in by_size.values())
-        ]
+        classes, counts = Classes.observed(self.tally)
+        matrix = classes.matrix
+        lengths, self.groups = np.diff(matrix.indptr), []
+        self.known = matrix.T @ (counts * (lengths == 1))  # the units whose cell is certain
+        order = np.argsort(classes.stratum, kind="stable")
+        for length in pd.unique(lengths[order][lengths[order] > 1]):
+            rows = order[lengths[order] == length]
+            cells = matrix.indices[matrix.indptr[rows, None] + np.arange(length)]
+            self.groups.append(Group(classes.take(rows), counts[rows].astype(np.int64), cells))
+
+    def table_of(self, counts: Array) -> Table:
+        """With these counts in the cells."""
+        return Table(replace(self.tally.of_cells(counts), notes=("Imputed.",)))
 
     @cached_property
     def informative(self) -> list[Group]:

@@ -1,6 +1,7 @@
 """BCMAR with a categorical first block and an exponential-family second (Zhou et al. 2010)."""
 
 import itertools
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, Literal
 
@@ -8,20 +9,22 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from symcat.continuous.climbing import Frame, Peak, climb, ranked
 from symcat.continuous.families import ExponentialFamily, family_for
 from symcat.continuous.fit import RecordsFit
 from symcat.continuous.model import RecordsModel
-from symcat.errors import DataError, ModelError, listing
+from symcat.continuous.problem import RecordsProblem
+from symcat.errors import DataError, ModelError, listing, warned
 from symcat.families import multinomial
-from symcat.mechanisms.bcmar import BCMAR
-from symcat.numeric.extrapolation import extrapolated
+from symcat.fitting.search import Optimum, multi_start
+from symcat.limits import MANY_STARTS
+from symcat.mechanisms.bcmar import BCMAR, second_missing
+from symcat.numeric.em import EMModel, run_em
 from symcat.numeric.functions import Affine, Array, dense, ratio
 from symcat.numeric.units import Group, Input, UnitLikelihood
 from symcat.symbolic.codegen import affine_function
 from symcat.symbolic.functions import graph_of, vector_function
 from symcat.tables.layout import in_stratum
-from symcat.tables.records import Records
+from symcat.tables.records import Records, columns_of
 
 _MOST_LEVELS = 20
 _SHARE, _FIRST, _SECOND = sp.Dummy("share"), sp.Dummy("first"), sp.Dummy("second")
@@ -58,17 +61,19 @@ class ExponentialBCMAR(RecordsModel):
         self._title = (
             f"{self._family.name.capitalize()} given {first}, {self._mechanism!r} mechanism"
         )
-        category = pd.Categorical(records._covariate(first))
+        category = pd.Categorical(columns_of(records).covariate(first))
         self._levels, self._codes, self._gone = (
             category.categories,
             category.codes,
-            records._missing[:, 0],
+            columns_of(records).missing[:, 0],
         )
         if not 2 <= len(self._levels) <= _MOST_LEVELS:
             raise DataError(
                 f"{first!r} must have 2 to {_MOST_LEVELS} levels, and has {len(self._levels)}."
             )
-        if partial := np.sum(records._missing.any(axis=1) != records._missing.all(axis=1)):
+        if partial := np.sum(
+            columns_of(records).missing.any(axis=1) != columns_of(records).missing.all(axis=1)
+        ):
             raise DataError(
                 f"The outcomes must be missing together, and {partial} units have only some. Blank "
                 "the rest of theirs, or use fewer outcomes."
@@ -76,7 +81,7 @@ class ExponentialBCMAR(RecordsModel):
         numbers = range(len(self._levels))
         shares = multinomial(sp.symbols(f"pi_1:{len(numbers) + 1}"), -1)
         own = [[in_stratum(x, j) for x in self._family.parameters] for j in numbers]
-        seconds = [[self._mechanism._second_missing(j + 1, m) for j in numbers] for m in (0, 1)]
+        seconds = [[second_missing(self._mechanism, j + 1, m) for j in numbers] for m in (0, 1)]
         labels = {
             x: f"share with {first} = {level}"
             for x, level in zip(shares.parameters, self._levels, strict=False)
@@ -115,7 +120,7 @@ class ExponentialBCMAR(RecordsModel):
     @cached_property
     def _centre(self) -> Array:
         """Taken off normal outcomes, whose variance would otherwise be lost in their squares."""
-        seen = self._records._values[~self._gone]
+        seen = self._columns.values[~self._gone]
         return np.asarray(seen.sum(axis=0) / max(len(seen), 1) * (self._given == "normal"))
 
     def _affine(self, expressions: Any) -> Affine:
@@ -127,7 +132,7 @@ class ExponentialBCMAR(RecordsModel):
     @cached_property
     def _statistics(self) -> Array:
         """(unit, statistic), and zero where the outcomes are missing."""
-        values, family = self._records._values[~self._gone], self._family
+        values, family = self._columns.values[~self._gone], self._family
         found = family.of_data([*family.statistics, family.base], values - self._centre)
         if (wrong := ~(np.isfinite(found).all(axis=1) & family.support(values).all(axis=1))).any():
             raise DataError(
@@ -156,7 +161,7 @@ class ExponentialBCMAR(RecordsModel):
             }
             if not second:
                 values = family.of_data(
-                    [*family.data.values(), family.base], self._records._values[rows]
+                    [*family.data.values(), family.base], self._columns.values[rows]
                 )
                 inputs |= {
                     x: Input(own[:, None])
@@ -189,16 +194,15 @@ class ExponentialBCMAR(RecordsModel):
         self._start  # noqa: B018 (it checks the data)
         return UnitLikelihood([group for group, _ in self._groups().values()], len(self.parameters))
 
-    def _e_step(self, point: Array | None) -> tuple[Array, float]:
+    def _e_step(self, point: Array | None) -> Array:
         """Each unit's chance of each level; with no point, zeros where it is unseen."""
         weights = 1.0 * (self._codes[:, None] == np.arange(len(self._levels)))
         if point is None:
-            return weights, np.nan
+            return weights
         for group, rows in self._unseen:
             density, chance = group.outputs(point)
             weights[rows] = group.shares(density, chance)[1] * chance
-        is_inside = np.all(self._constraints.values(point) >= 0)
-        return weights, self._likelihood.loglik(point) if is_inside else np.nan
+        return weights
 
     def _m_step(self, weights: Array, point: Array | None = None) -> Array:
         found, seen, unseen = np.zeros(len(self.parameters)), weights[~self._gone], self._codes < 0
@@ -220,12 +224,12 @@ class ExponentialBCMAR(RecordsModel):
     @cached_property
     def _reduced_point(self) -> Array:
         with np.errstate(all="ignore"):
-            point = self._m_step(self._e_step(None)[0])
+            point = self._m_step(self._e_step(None))
             own = point[self._at(self._own)]
             slack = vector_function(
                 [sp.S.One, *self._family.bounds], self._family.parameters
             ).values(own.T)
-        values = [self._records._values[(self._codes == j) & ~self._gone] for j in range(len(own))]
+        values = [self._columns.values[(self._codes == j) & ~self._gone] for j in range(len(own))]
         # Rounding can leave a variance just above zero, so the rank is checked as well.
         ranks = [np.linalg.matrix_rank(x - x[0]) if len(x) else -1 for x in values]
         is_sound = np.isfinite(own).all(axis=1) & (slack > 0).all(axis=0)
@@ -246,37 +250,47 @@ class ExponentialBCMAR(RecordsModel):
         point[first:] = np.clip(point[first:], 0.02, 0.98)
         return point
 
-    def _by_em(self, frame: Frame, start: Array, max_iterations: int) -> Peak:
-        def step(point: Array) -> tuple[Array, float]:
-            weights, loglik = self._e_step(point)
-            return (self._m_step(weights, point) if np.isfinite(loglik) else point), loglik
+    def _other_starts(self, batch: int) -> Iterator[Array]:
+        """Each is the M step after a random sharing of the units whose level is unseen.
 
-        path, sizes = [start], np.linalg.norm(frame.basis, axis=1)
-        with np.errstate(all="ignore"):
-            for point, _ in itertools.islice(extrapolated(step, start), 1, max_iterations + 1):
-                path.append(point)
-                if not np.any(np.abs(point - path[-2]) > 1e-13 * sizes + 1e-15 * np.abs(point)):
-                    break
+        A level's share follows the outcome, and whether that is missing, by random coefficients.
+        """
+        rng, known, first = np.random.default_rng(batch), self._e_step(None), self._n_measurement
+        seen = self._statistics[~self._gone]
+        scores = (self._statistics - seen.mean(axis=0)) / (seen.std(axis=0) + 1e-300)
+        terms = np.column_stack(
+            [self._gone, np.column_stack([~self._gone, scores]) * ~self._gone[:, None]]
+        )
+        for _ in range(MANY_STARTS // 2):
+            logits = terms @ rng.normal(0, 2, (terms.shape[1], len(self._levels)))
+            weights = np.exp(logits - logits.max(axis=1, keepdims=True))
+            weights /= weights.sum(axis=1, keepdims=True)
+            point = self._m_step(np.where(self._codes[:, None] < 0, weights, known), self._start)
+            point[first:] = np.clip(point[first:], 0.02, 0.98)
+            yield point
+
+    def _by_em(self, problem: RecordsProblem, start: Array, max_iterations: int) -> Optimum:
+        model = _EM(self, problem.scales[:, None])
+        counts, plain = np.ones((1, 1)), max_iterations * (max_iterations < 60)
+        path = run_em(model, counts, start[:, None], plain, max_iterations, True).path[..., 0]
         chances = path[-1][self._n_measurement :]
         chances[:] = np.where(np.abs(chances - 0.5) > 0.5 - 1e-10, np.round(chances), chances)
-        return Peak(self._likelihood, frame, np.array(path))
+        return Optimum(problem, "em", path)
 
     def _fit(
         self, method: str, start: Array | None, max_iterations: int | None, **options: Any
     ) -> RecordsFit:
-        frame = Frame.at(
-            self._likelihood, self._constraints, self._start, np.arange(len(self._start))
-        )
-        starts = [self._start if start is None else start]
-        if start is None and self._unseen:  # the units with no level may belong mostly to any one
-            for row in np.eye(len(self._levels)):
-                starts.append(self._start.copy())
-                starts[-1][self._at(self._seconds[1])] = 0.9 - 0.8 * row
-        if method == "em":
-            peaks = [self._by_em(frame, own, max_iterations or 1000) for own in starts]
-        else:
-            peaks = [climb(self._likelihood, frame, own, max_iterations or 500) for own in starts]
-        return RecordsFit(self, method, ranked(peaks))
+        problem = RecordsProblem.at(self._likelihood, self._constraints, self._start)
+
+        def search(point: Array) -> Optimum:
+            if method == "em":
+                return self._by_em(problem, point, max_iterations or 1000)
+            return problem.by_newton(point, max_iterations or 500)
+
+        best = search(self._start if start is None else start)
+        if start is None and self._unseen:
+            best = multi_start(best, lambda batch, _: map(search, self._other_starts(batch)))
+        return RecordsFit(self, best)
 
     def fit(
         self, method: str = "auto", *, start: Any = None, max_iterations: int | None = None
@@ -288,9 +302,9 @@ class ExponentialBCMAR(RecordsModel):
         """The fit of the block-monotone reduced likelihood, from the units whose level is seen."""
         model = _Reduced(self)
         point = model._start
-        frame = Frame.at(model._likelihood, model._constraints, point, np.arange(len(point)))
+        problem = RecordsProblem.at(model._likelihood, model._constraints, point)
         method = "closed_form" if self._family.formulas else "newton"
-        return RecordsFit(model, method, [Peak(model._likelihood, frame, point[None])])._warned()
+        return warned(RecordsFit(model, Optimum(problem, method, point[None])))
 
     def efficiency(self) -> pd.DataFrame:
         """The reduced and the full estimates, and the ratio of their estimated variances.
@@ -320,7 +334,7 @@ class ExponentialBCMAR(RecordsModel):
         return np.reshape(drawn, (len(codes), -1)).astype(float)
 
     def _with_levels(self, codes: Array) -> pd.DataFrame:
-        return self._records._covariates.assign(
+        return self._columns.covariates.assign(
             **{self._first: pd.Categorical.from_codes(codes, self._levels)}
         )
 
@@ -344,15 +358,42 @@ class ExponentialBCMAR(RecordsModel):
     def _imputed(self, points: Array, rng: np.random.Generator) -> list[pd.DataFrame]:
         frames = []
         for point in points:
-            bounds = self._e_step(point)[0].cumsum(axis=1)[:, :-1]
+            bounds = self._e_step(point).cumsum(axis=1)[:, :-1]
             codes = np.sum(rng.random((len(bounds), 1)) >= bounds, axis=1)
             values = np.where(
-                self._gone[:, None], self._outcomes(point, codes, rng), self._records._values
+                self._gone[:, None], self._outcomes(point, codes, rng), self._columns.values
             )
             frames.append(
                 Records(self._records.outcomes, values, self._with_levels(codes)).to_frame()
             )
         return frames
+
+
+class _EM(EMModel):
+    """The state is the parameters, each in units of its own scale."""
+
+    is_numerical = True
+
+    def __init__(self, model: ExponentialBCMAR, scales: Array) -> None:
+        self._model, self._scales = model, scales
+
+    def state(self, points: Array) -> Array:
+        return np.asarray(points / self._scales)
+
+    def points(self, state: Array) -> Array:
+        return np.asarray(state * self._scales)
+
+    def loglik(self, state: Array, counts: Array) -> Array:
+        return np.array([*map(self._model._likelihood.loglik, self.points(state).T)])
+
+    def slack(self, state: Array) -> Array:
+        return np.asarray(self._model._constraints.values(self.points(state)).min(axis=0))
+
+    def step(self, state: Array, counts: Array, memo: dict[Any, Any]) -> tuple[Array, Any]:
+        own = self._model
+        return self.state(
+            np.transpose([own._m_step(own._e_step(x), x) for x in self.points(state).T])
+        ), 0
 
 
 class _Reduced(RecordsModel):
@@ -362,7 +403,7 @@ class _Reduced(RecordsModel):
         super().__init__(full.records)
         self._full, self._title = full, f"{full._title.split(', BCMAR')[0]}, reduced likelihood"
         kept = full.parameters[: full._n_measurement]
-        self._name({x: full._names.labels[x] for x in kept}, full.definitions)
+        self._name({x: full._names.labels[x.name] for x in kept}, full.definitions)
         self._bounds = [bound for bound in full._bounds if bound.free_symbols <= set(kept)]
 
     @cached_property

@@ -4,7 +4,7 @@ Neither needs an integral. Everything is done for a batch of points (chain, para
 """
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -14,16 +14,13 @@ from symcat.numeric.functions import Array
 from symcat.numeric.logistic import orthonormalising
 from symcat.symbolic.functions import graph_of
 
-if TYPE_CHECKING:
-    from symcat.continuous.selection import GaussianSelection
-
 _MOST_CANDIDATES, _CANDIDATES_AT_ONCE = 10**6, 400_000
 
 
 class Completer:
-    def __init__(self, model: "GaussianSelection") -> None:
-        self._model, self._values = model, model._records._values
-        self._missing, self._size = model._records._missing, self._values.shape[1]
+    def __init__(self, model: Any) -> None:
+        self._model, self._values = model, model._columns.values
+        self._missing, self._size = model._columns.missing, self._values.shape[1]
         self._rest = slice(model._psis.start, None)
         inputs = (*model._eta, *model.parameters[model._psis.stop :])
         self._chances = graph_of(tuple(model._chances.values()), inputs)
@@ -129,19 +126,21 @@ class Completer:
         """Newton's method, with steps that change no logit by more than two."""
         columns, (chains, size) = self._model._logits.at(outcomes), points.shape
         joining = size - columns.shape[-1]
-        slopes = np.zeros((self._size + joining, *outcomes.shape[:2], size))
-        slopes[: self._size, ..., : size - joining] = np.moveaxis(columns, 2, 0)
-        slopes[self._size :] = np.eye(size)[size - joining :, None, None]
+        jacobian = np.zeros((self._size + joining, *outcomes.shape[:2], size))
+        jacobian[: self._size, ..., : size - joining] = np.moveaxis(columns, 2, 0)
+        jacobian[self._size :] = np.eye(size)[size - joining :, None, None]
         kinds, members = np.tile(self._kind, chains), np.arange(chains * len(self._kind))
         change = np.full(chains, np.inf)
         for _ in range(30):
-            arguments = np.einsum("icnp,cp->icn", slopes, points).reshape(len(slopes), -1)
-            sweep = self._chances.sweep(arguments, slopes.reshape(len(slopes), -1, size))
-            pulls = np.zeros((len(self._model._chances), len(members)))
-            pulls[kinds, members] = 1 / sweep.values[kinds, members]
-            scores = sweep.node_slopes[sweep.outputs[kinds], members] * pulls[kinds, members, None]
+            arguments = np.einsum("icnp,cp->icn", jacobian, points).reshape(len(jacobian), -1)
+            sweep = self._chances.sweep(arguments, jacobian.reshape(len(jacobian), -1, size))
+            weights = np.zeros((len(self._model._chances), len(members)))
+            weights[kinds, members] = 1 / sweep.values[kinds, members]
+            scores = (
+                sweep.node_jacobians[sweep.outputs[kinds], members] * weights[kinds, members, None]
+            )
             scores = scores.reshape(chains, -1, size)
-            information = scores.swapaxes(1, 2) @ scores - sweep.curvature(pulls, chains)
+            information = scores.swapaxes(1, 2) @ scores - sweep.curvature(weights, chains)
             if not np.all(np.isfinite(information)):
                 break
             scales = 1 / np.sqrt(np.abs(np.einsum("cpp->cp", information)) + 1e-300)
@@ -154,7 +153,7 @@ class Completer:
                 axes,
                 scores.sum(axis=1),
             )
-            change = np.abs(np.einsum("icnp,cp->icn", slopes, step)).max(axis=(0, 2))
+            change = np.abs(np.einsum("icnp,cp->icn", jacobian, step)).max(axis=(0, 2))
             points = points + step / np.maximum(change / 2, 1)[:, None]
             if change.max() < 1e-3:  # what is left is of the order of its square
                 break

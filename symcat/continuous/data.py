@@ -14,6 +14,7 @@ from symcat.tables.reading import files
 from symcat.tables.reading.measurements import as_records
 from symcat.tables.reading.sheet import Options, from_frame
 from symcat.tables.records import Records
+from symcat.tables.table import tally_of
 
 
 def read_records(
@@ -59,7 +60,7 @@ def planned_study(occasions: int, n: int, **covariates: Sequence[Hashable]) -> R
     >>> planned_study(3, 150, arm=["control", "treated"]).n
     300
     """
-    tally = planned_trial(occasions, n, **covariates)._tally
+    tally = tally_of(planned_trial(occasions, n, **covariates))
     rows = [label for label in tally.stratum_labels for _ in range(n)]
     columns = {
         name: pd.Categorical([row[i] for row in rows], list(levels))

@@ -11,7 +11,7 @@ from symcat.errors import DataError, ModelError
 from symcat.measurement import formulas
 from symcat.measurement.regression import lag_name, regression_terms
 from symcat.numeric.functions import Array
-from symcat.tables.records import Records
+from symcat.tables.records import Records, columns_of
 from symcat.tables.tally import Variable
 
 Lags = tuple[int, ...]
@@ -67,7 +67,7 @@ def design(
     lagged: bool = False,
 ) -> Design:
     """An intercept and the formula's terms from occasion `first` on, less the redundant."""
-    terms, (n, size) = regression_terms(formula), records._values.shape
+    terms, (n, size) = regression_terms(formula), columns_of(records).values.shape
     times = range(1, size + 1) if times is None else times
     if len(times) != size:
         raise ModelError(f"times= has {len(times)} values, and there are {size} occasions.")
@@ -78,7 +78,7 @@ def design(
     numeric["time"] = np.array(times, dtype=float)[first + number]
     columns, used = [], {name for term in terms for name, _ in term}
     for name in records.covariates:
-        covariate = records._covariate(name)
+        covariate = columns_of(records).covariate(name)
         if name in used and name in ("occasion", *numeric):
             raise ModelError(
                 f"{name!r} has its own meaning in this formula. Rename that covariate."

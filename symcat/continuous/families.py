@@ -1,7 +1,7 @@
 """Exponential families in SymPy: a density, its statistics, and their means."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import sympy as sp
 
 from symcat.continuous import gaussian
 from symcat.errors import DataError, ModelError, listing
+from symcat.families import by_value
 from symcat.measurement.repeated import check_choice
 from symcat.numeric.functions import Array, dense
 from symcat.numeric.newton import maximise
@@ -35,6 +36,9 @@ class Family:
     bounds: tuple[sp.Expr, ...]
     draw: Draw | None  # from parameters (unit, parameter) to outcomes (unit, variable)
     support: Callable[[Array], Array] = np.isfinite
+
+    def __reduce__(self) -> Any:
+        return by_value(Family, *(getattr(self, own.name) for own in fields(self)))
 
     @cached_property
     def data(self) -> dict[sp.Symbol, sp.Expr]:
@@ -85,18 +89,18 @@ class Family:
         if start is None:
             rng, shape = np.random.default_rng(0), (len(average), 4000)
             trials = rng.normal(size=shape) * 10 ** rng.uniform(-4, 2, shape)
-            heights = np.where(
+            logliks = np.where(
                 bounds.values(trials).min(axis=0) > 0,
                 c.values(trials)[0] + average @ trials,
                 np.nan,
             )
-            start = trials[:, np.argmax(np.where(np.isfinite(heights), heights, -np.inf))]
+            start = trials[:, np.argmax(np.where(np.isfinite(logliks), logliks, -np.inf))]
         objective = Objective(
             lambda x: c.values(x)[0] + average @ x,
             lambda x: dense(c.jacobian(x))[0] + average,
             lambda x: -c.curvature(x, np.ones(1)) + np.zeros((len(x), len(x))),
         )
-        point = maximise(objective, bounds, start, 300).point
+        point = maximise(objective, bounds, start, 300)[-1]
         return point if examine(objective, bounds, point).is_maximum else np.nan * point
 
 

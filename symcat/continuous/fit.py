@@ -3,24 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from symcat.bayes.units import check_whole, generator
-from symcat.continuous.climbing import Around, Peak
-from symcat.errors import ConvergenceWarning, ModelError, SymcatWarning, listing
-from symcat.fitting.uncertainty import Assessment, Spread
+from symcat.continuous.problem import RecordsProfile
+from symcat.errors import ConvergenceWarning, ModelError, Problem, listing
+from symcat.fitting.search import Optimum
+from symcat.fitting.uncertainty import Assessment, Covariance, assess
 from symcat.markup import Block, Heading, Paragraph, number
 from symcat.numeric.functions import Array
-from symcat.results.comparison import LikelihoodRatioTest
-from symcat.results.estimates import Estimates
-from symcat.results.fit import METHOD_NAMES
+from symcat.numeric.optimality import Geometry
+from symcat.results.estimates import METHOD_NAMES, Estimates
 from symcat.tables.display import unused_name
-
-if TYPE_CHECKING:
-    from symcat.continuous.model import RecordsModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,60 +35,70 @@ class RecordsFit(Estimates):
 
     def __init__(
         self,
-        model: "RecordsModel",
-        method: str,
-        peaks: Sequence[Peak],
+        model: Any,
+        optimum: Optimum,
         trouble: str = "",
         chains: Chains | None = None,
     ) -> None:
-        self._model, self._assembly, self._method = model, model._names, method
-        self._peaks, self._trouble, self._chains = peaks, trouble, chains
-        self._point, self._names = peaks[0].point, [x.name for x in model.parameters]
+        self._model, self._optimum, self._trouble, self._chains = model, optimum, trouble, chains
+        self._point, self._names = optimum.point, [x.name for x in model.parameters]
+        self._data, self._title, self._labels = model.records, model._title, model._names.labels
 
     @property
-    def model(self) -> "RecordsModel":
+    def model(self) -> Any:
         """The model that was fitted."""
         return self._model
 
     @property
     def method(self) -> str:
-        """The road taken: "closed_form", "newton", "em" or "stochastic_em"."""
-        return self._method
+        """One of "closed_form", "newton", "em" and "stochastic_em"."""
+        return self._optimum.method
 
     @property
     def converged(self) -> bool:
         """Whether this is a confirmed maximum; for stochastic EM, whether the chains have mixed."""
-        return not self._trouble and (
-            self._chains is not None or self._peaks[0].geometry.is_maximum
-        )
+        return not self._trouble and (self._chains is not None or self._optimum.geometry.is_maximum)
 
     @property
     def loglik(self) -> float:
         """The log-likelihood of what was observed, with the mechanism and every constant."""
-        return self._peaks[0].loglik
+        return self._optimum.loglik
 
     @property
     def n_iterations(self) -> int:
         """The steps taken from the start that led here."""
-        return len(self._peaks[0].path) - 1 if self._chains is None else self._chains.draws.shape[1]
+        return self._optimum.n_iterations if self._chains is None else self._chains.draws.shape[1]
 
     @cached_property
-    def _joint_spread(self) -> Spread:
-        size = len(self._point)
-        curved, flat, face = np.full((size, 1), np.nan), np.zeros((size, 0)), np.eye(size)
-        if self.converged and self._chains is not None:
-            curved = self._chains.root
-        elif self.converged:
-            (curved, flat), face = self._peaks[0].directions, self._peaks[0].geometry.face
-        return Spread(self._point, curved, flat, face, self._point, flat[:, :0], (), ())
+    def _covariance(self) -> Covariance:
+        every, n = np.eye(len(self._point)), self._optimum.problem.likelihood.n
+        if self.converged and self._chains is None:
+            geometry = self._optimum.problem.checked_geometry(self._optimum)
+        else:
+            root = every if self._chains is None else self._chains.root * np.sqrt(n)
+            geometry = Geometry(self.converged, np.zeros(0, dtype=bool), root, every[:, :0], every)
+        return Covariance(self._point, geometry, n, self._point, every[:, :0])
+
+    @property
+    def _cov_factor(self) -> Array:  # type: ignore[override]
+        return self._covariance.factor()
+
+    def _assess(self, expressions: Sequence[Any]) -> Assessment:
+        return assess(self._model._names.function(expressions), [self._covariance])
+
+    def _held_in(self, expression: Any) -> tuple[set[str], set[str], set[str]]:
+        used = self._model._names.expression(expression).free_symbols
+        return set(map(str, used)), set(self.boundary), set(self.unidentified)
 
     @cached_property
     def _assessed(self) -> Assessment:
-        return self._joint_spread.assess(self._assembly.functions(self._model.parameters))
+        return self._assess(self._model.parameters)
 
     @cached_property
     def _is_escaping(self) -> bool:
-        return bool(self._assessed.unidentified.any()) and self._peaks[0].is_escaping
+        return bool(self._assessed.unidentified.any()) and self._optimum.problem.is_escaping(
+            self._optimum
+        )
 
     def _where(self, flags: Array) -> tuple[str, ...]:
         return tuple(name for name, flag in zip(self._names, flags, strict=True) if flag)
@@ -100,7 +107,7 @@ class RecordsFit(Estimates):
     def boundary(self) -> tuple[str, ...]:
         """The parameters that are at the edge of their range, or running to infinity."""
         return self._where(
-            self._assessed.pinned | (self._assessed.unidentified & self._is_escaping)
+            self._assessed.on_boundary | (self._assessed.unidentified & self._is_escaping)
         )
 
     @property
@@ -120,9 +127,10 @@ class RecordsFit(Estimates):
             shape = self._chains.draws.shape
             index = pd.MultiIndex.from_product(map(range, shape[:2]), names=["chain", "iteration"])
             return pd.DataFrame(np.vstack(list(self._chains.draws)), index, self._names)
-        peak = self._peaks[0]
-        frame = pd.DataFrame(peak.path.copy(), columns=self._names).rename_axis("iteration")
-        logliks = [*map(peak.likelihood.loglik, peak.path)]
+        frame = pd.DataFrame(self._optimum.path.copy(), columns=self._names).rename_axis(
+            "iteration"
+        )
+        logliks = [*map(self._optimum.problem.loglik, self._optimum.path)]
         return frame.assign(**{unused_name("loglik", self._names): logliks})
 
     @property
@@ -134,20 +142,13 @@ class RecordsFit(Estimates):
             {"r_hat": self._chains.r_hat, "mc_error": self._chains.mc_error}, self._names
         )
 
-    @property
-    def other_maxima(self) -> pd.DataFrame:
-        """The local maxima that other starts reached: how far below this one, and where."""
-        rows = [[self.loglik - peak.loglik, *peak.point] for peak in self._peaks[1:]]
-        columns = [unused_name("loglik_gap", self._names), *self._names]
-        return pd.DataFrame(rows, columns=columns, dtype=float)
+    def _local_maxima(self) -> list[tuple[float, Array]]:
+        others = sorted(self._optimum.local_maxima, key=lambda own: -own.loglik)
+        return [(self.loglik - own.loglik, own.point) for own in others]
 
     @property
     def _rank(self) -> int:
-        return len(self._names) - (0 if self._is_escaping else self._joint_spread.flat.shape[1])
-
-    @property
-    def _n(self) -> float:
-        return self._model.records.n
+        return len(self._names) - (0 if self._is_escaping else self._covariance.flat.shape[1])
 
     def _check_maximum(self, what: str) -> None:
         if not self.converged or self._chains is not None:
@@ -155,28 +156,15 @@ class RecordsFit(Estimates):
                 f"{what} needs a confirmed maximum. Use fit() with its default method."
             )
 
-    def _surface(self, expression: Any) -> Around:
-        self._check_maximum("A profile interval")
-        return Around(self._peaks, self._model._likelihood, self._assembly.function(expression))
+    def _profile(self, expression: Any) -> RecordsProfile:
+        function = self._model._names.function([expression])
+        return RecordsProfile(self._optimum, self._model._likelihood, function)
 
-    def compare(self, other: "RecordsFit") -> LikelihoodRatioTest:
-        """The likelihood-ratio test against a fit of the same records. Either may be smaller."""
-        if not isinstance(other, RecordsFit) or other.model.records != self._model.records:
-            raise ModelError("Likelihoods compare only between two fits of the same records.")
-        for fit in (self, other):
-            fit._check_maximum("A likelihood-ratio test")
-        small, large = sorted((self, other), key=lambda fit: len(fit._names))
-        df, titles = large._rank - small._rank, (small.model._title, large.model._title)
-        statistic = 2 * (large.loglik - small.loglik)
-        if df <= 0 or statistic < -1e-3 or not large.model._contains(small.model):
-            raise ModelError(
-                "The models are not nested, so their likelihood ratio has no chi-square reference: "
-                "{} is not a restriction of {}. Compare each with a model that "
-                "contains both.".format(*titles)
-            )
-        return LikelihoodRatioTest._of(
-            titles, statistic, df, bool(small.boundary or large.boundary)
-        )._warned()
+    def _within(self, larger: Any) -> tuple[Sequence[str], float, bool] | None:
+        gain = larger.loglik - self.loglik
+        if gain < -1e-3 or not larger.model._contains(self._model):
+            return None
+        return (self._title, larger._title), gain, bool(self.boundary or larger.boundary)
 
     def impute(self, m: int = 20, seed: Any = None) -> list[pd.DataFrame]:
         """Proper imputations, for `bayes.pool`. Each draws normal parameters of its own."""
@@ -187,25 +175,25 @@ class RecordsFit(Estimates):
             )
         if not self.converged:
             raise ModelError("Imputation needs a fit that has converged.")
-        rng, root = generator(seed), self._joint_spread.curved
+        rng, root = generator(seed), self._cov_factor
         points = self._point[:, None] + root @ rng.normal(size=(root.shape[1], 50 * m + 200))
         with np.errstate(all="ignore"):
             points = points[:, np.all(self._model._constraints.values(points) > -1e-13, axis=0)]
         if points.shape[1] < m:
             raise ModelError("This fit is too near its boundary to draw from. Simplify the model.")
-        return self._model._imputed(points.T[:m], rng)
+        return list(self._model._imputed(points.T[:m], rng))
 
-    def _problems(self) -> list[tuple[str, type[SymcatWarning]]]:
+    def _problems(self) -> list[Problem]:
         return [(self._trouble, ConvergenceWarning)] if self._trouble else super()._problems()
 
     def _blocks(self) -> list[Block]:
         loglik = number(self.loglik, 3) or "unknown"
-        text = f"Fitted by {METHOD_NAMES[self._method]}. Log-likelihood {loglik}."
+        text = f"Fitted by {METHOD_NAMES[self.method]}. Log-likelihood {loglik}."
         if self._chains is not None:
             text += (
                 f" {len(self._chains.draws)} chains of {self.n_iterations:,} iterations; the "
                 "largest "
-                f"R-hat is {self._chains.r_hat.max():.2f}. Errors are by Louis's formula."
+                f"R-hat is {self._chains.r_hat.max():.2f}. Standard errors are by Louis's formula."
             )
-        grid = self._parameter_grid(self._names)
+        grid = self._parameter_grid([*zip(self._names, self._point, self.std_errors, strict=True)])
         return [Heading(self._model._title), Paragraph(text), grid, *self._cautions()]

@@ -15,7 +15,7 @@ from symcat.continuous.selection import GaussianSelection
 from symcat.errors import DroppedReplicateWarning, ModelError, SymcatError, SymcatWarning, warn
 from symcat.markup import Block, Heading, Paragraph, Tabular, frame_grid
 from symcat.numeric.functions import Array
-from symcat.tables.records import Records
+from symcat.tables.records import Records, columns_of
 
 STRATEGIES = ("each", "average")
 
@@ -70,31 +70,36 @@ def _imputations(imputer: Any, records: Records, m: int, rng: np.random.Generato
         frames = imputer._with(records).fit().impute(m, rng)
         return np.array([frame[list(records.outcomes)] for frame in frames])
     frame = (
-        pd.get_dummies(records._covariates, drop_first=True, dtype=float)
+        pd.get_dummies(columns_of(records).covariates, drop_first=True, dtype=float)
         if records.covariates
-        else records._covariates.copy()
+        else columns_of(records).covariates.copy()
     )
-    frame[list(records.outcomes)] = records._values
-    copies = [
+    frame[list(records.outcomes)] = columns_of(records).values
+    completed = [
         np.array(imputer(frame.copy(), int(rng.integers(2**31))), dtype=float) for _ in range(m)
     ]
-    if any(own.shape != frame.shape for own in copies):
+    if any(own.shape != frame.shape for own in completed):
         raise ModelError(
             f"An imputer must return the {frame.shape} values that it was given, completed."
         )
-    found, seen = np.array(copies)[..., -len(records.outcomes) :], ~records._missing
-    if not (np.isfinite(found).all() and np.allclose(found[:, seen], records._values[seen])):
+    found, seen = np.array(completed)[..., -len(records.outcomes) :], ~columns_of(records).missing
+    if not (
+        np.isfinite(found).all() and np.allclose(found[:, seen], columns_of(records).values[seen])
+    ):
         raise ModelError("An imputer must fill every hole, and change no observed value.")
     return found
 
 
-def _scores(model: GaussianSelection, point: Array, copies: Array) -> tuple[Array, Array]:
+def _scores(model: GaussianSelection, point: Array, completed: Array) -> tuple[Array, Array]:
     """The errors (strategy, parameter) and the SSIB (strategy, occasion) of some imputations."""
-    copies, records = np.concatenate([copies, copies.mean(axis=0, keepdims=True)]), model.records
+    completed, records = (
+        np.concatenate([completed, completed.mean(axis=0, keepdims=True)]),
+        model.records,
+    )
     with np.errstate(all="ignore"):
-        found, is_reached = Completer(model).maximum(np.tile(point, (len(copies), 1)), copies)
-        squares = (copies - records._complete) ** 2 * records._missing
-        squares = squares.sum(axis=1) / records._missing.sum(axis=0)
+        found, is_reached = Completer(model).maximum(np.tile(point, (len(completed), 1)), completed)
+        squares = (completed - columns_of(records).complete) ** 2 * columns_of(records).missing
+        squares = squares.sum(axis=1) / columns_of(records).missing.sum(axis=0)
     found[~is_reached, model._psis.start :] = np.nan  # imputed values can separate the mechanism
     errors, ssib = (np.array([own[:-1].mean(axis=0), own[-1]]) for own in (found - point, squares))
     return errors, ssib
@@ -159,13 +164,13 @@ def compare_imputers(
                     warnings.simplefilter(
                         "ignore", SymcatWarning
                     )  # what matters shows as a failure
-                    copies = _imputations(imputer, records, m, rng.spawn(1)[0])
+                    completed = _imputations(imputer, records, m, rng.spawn(1)[0])
             except SymcatError as error:
                 if not isinstance(imputer, GaussianSelection):
                     raise
                 failures[name][str(error)] += 1
             else:
-                scores = _scores(model._with(records), point, copies)
+                scores = _scores(model._with(records), point, completed)
                 errors[name].append(scores[0])
                 ssib[name].append(scores[1])
     for name, own in failures.items():

@@ -12,7 +12,7 @@ from symcat.measurement.regression import chance
 from symcat.measurement.repeated import check_choice
 from symcat.tables.dropout import sequences
 from symcat.tables.layout import Pattern
-from symcat.tables.records import Records
+from symcat.tables.records import Records, columns_of
 
 
 class DiggleKenward(GaussianSelection):
@@ -40,7 +40,7 @@ class DiggleKenward(GaussianSelection):
         times: Sequence[float] | None = None,
     ) -> None:
         super().__init__(records, mean, dropout, times)
-        if others := np.sum(~records._is_dropout):
+        if others := np.sum(~columns_of(records).is_dropout):
             raise DataError(
                 f"DiggleKenward needs monotone dropout, but {others} units return after a gap or "
                 f"are never seen, with the outcomes in the order {listing(records.outcomes)}. Use "

@@ -1,8 +1,7 @@
 """What the models of records have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,28 +11,38 @@ import sympy as sp
 
 from symcat.bayes.units import check_whole, generator
 from symcat.continuous.fit import RecordsFit
-from symcat.errors import ModelError
+from symcat.errors import ModelError, warned
 from symcat.fitting.names import Names
+from symcat.limits import AGREEMENT
 from symcat.markup import Block, Heading, Paragraph, Typeset
 from symcat.measurement.repeated import check_choice
 from symcat.numeric.functions import Array, VectorFunction
 from symcat.numeric.units import UnitLikelihood
 from symcat.results.closed_form import enumerated
 from symcat.results.compiled import vector
-from symcat.results.cross_check import TOLERANCE, Roads
-from symcat.results.fit import METHOD_NAMES
+from symcat.results.cross_check import Agreement
+from symcat.results.estimates import METHOD_NAMES
 from symcat.symbolic.functions import vector_function
-from symcat.tables.records import Records
+from symcat.tables.records import Columns, Records, columns_of
 
 
-@dataclass(frozen=True)
 class Compiled:
     """numpy functions of the `parameters`, given in order or by name."""
 
-    parameters: tuple[sp.Symbol, ...]
-    loglik: Callable[[Any], float]
-    score: Callable[[Any], Array]
-    hessian: Callable[[Any], Array]
+    def __init__(self, parameters: tuple[sp.Symbol, ...], likelihood: UnitLikelihood) -> None:
+        self.parameters, self._likelihood = parameters, likelihood
+
+    def loglik(self, params: Any) -> float:
+        """The log-likelihood."""
+        return self._likelihood.loglik(vector(params, self.parameters, "params"))
+
+    def score(self, params: Any) -> Array:
+        """Its gradient."""
+        return self._likelihood.score(vector(params, self.parameters, "params"))
+
+    def hessian(self, params: Any) -> Array:
+        """Its second derivatives."""
+        return self._likelihood.hessian(vector(params, self.parameters, "params"))
 
 
 class RecordsModel(Typeset, ABC):
@@ -49,18 +58,18 @@ class RecordsModel(Typeset, ABC):
                 f"This model needs records, not a {type(records).__name__}. Make them from a frame "
                 "or a file with sc.continuous.read_records."
             )
-        self._records, self._names = records, Names()
+        self._records = records
 
     def _name(
         self, labels: Mapping[sp.Symbol, str], definitions: Mapping[sp.Symbol, sp.Expr]
     ) -> None:
-        names = self._names
-        names.parameters, names.labels, names.definitions = (
-            tuple(labels),
-            dict(labels),
-            dict(definitions),
-        )
-        names.symbols = {symbol.name: symbol for symbol in (*labels, *definitions)}
+        symbols = {symbol.name: symbol for symbol in (*labels, *definitions)}
+        texts = {symbol.name: text for symbol, text in labels.items()}
+        self._names = Names(tuple(labels), symbols, dict(definitions), texts)
+
+    @property
+    def _columns(self) -> Columns:
+        return columns_of(self._records)
 
     @property
     def records(self) -> Records:
@@ -115,12 +124,7 @@ class RecordsModel(Typeset, ABC):
 
     def compile(self) -> Compiled:
         """The log-likelihood, score and Hessian of these records, as numpy functions."""
-
-        def of_params(function: Callable[[Array], Any]) -> Callable[[Any], Any]:
-            return lambda params: function(vector(params, self.parameters, "params"))
-
-        own = self._likelihood
-        return Compiled(self.parameters, *map(of_params, (own.loglik, own.score, own.hessian)))
+        return Compiled(self.parameters, self._likelihood)
 
     def _checked(self, given: Any, what: str, least: float) -> Array:
         point = vector(given, self.parameters, what)
@@ -146,16 +150,16 @@ class RecordsModel(Typeset, ABC):
             start = default | {str(key): value for key, value in start.items()}
         start = None if start is None else self._checked(start, "start", 0)
         method = self._methods[0] if method == "auto" else method
-        return self._fit(method, start, max_iterations, **options)._warned()
+        return warned(self._fit(method, start, max_iterations, **options))
 
     def simulate(self, params: Any, seed: Any = None) -> Records:
-        """Simulated records, holes included, for as many units and with the same covariates."""
+        """Simulated records, missing values included, for the same units and covariates."""
         return self._simulated(self._checked(params, "params", -1e-300), generator(seed))
 
     def cross_check(self, seed: Any = None) -> "RecordsCheck":
-        """Fit by every road that the model has, and compare them. Warns if they differ."""
+        """Fit by every method that the model has, and compare them. Warns if they differ."""
         fits = {method: self._fit(method, None, None, seed=seed) for method in self._methods}
-        return RecordsCheck(fits)._warned()
+        return warned(RecordsCheck(fits))
 
     def _blocks(self) -> list[Block]:
         names = enumerated(self.parameters, 24)
@@ -165,8 +169,8 @@ class RecordsModel(Typeset, ABC):
         ]
 
 
-class RecordsCheck(Roads):
-    """Newton beside the model's other roads. Made by a model's `cross_check`.
+class RecordsCheck(Agreement):
+    """Newton beside the model's other methods. Made by a model's `cross_check`.
 
     EM must agree to 1e-6 of a standard error, or of 1 if that is more. The mean of stochastic EM
     differs from the maximum by a term of order 1 / n, so it may be off by a quarter of a standard
@@ -179,7 +183,7 @@ class RecordsCheck(Roads):
         for method, fit in fits.items():
             noise = fit.diagnostics
             room = (
-                TOLERANCE * np.fmax(errors, 1) if noise is None else errors / 4 + 4 * noise.mc_error
+                AGREEMENT * np.fmax(errors, 1) if noise is None else errors / 4 + 4 * noise.mc_error
             )
             gaps = ((fit.params - newton.params).abs() / room).drop(list(newton.unidentified))
             if not fit.converged:

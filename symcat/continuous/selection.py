@@ -2,7 +2,8 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,13 +12,14 @@ import pandas as pd
 import sympy as sp
 
 from symcat.continuous import gaussian
-from symcat.continuous.climbing import Frame, Peak, climb, ranked
 from symcat.continuous.completing import Completer
 from symcat.continuous.design import design
 from symcat.continuous.fit import RecordsFit
 from symcat.continuous.model import RecordsModel
+from symcat.continuous.problem import RecordsProblem
 from symcat.continuous.stochastic import stochastic_em
 from symcat.errors import DataError, ModelError, TooLargeError
+from symcat.fitting.search import Optimum, best_of, multi_start
 from symcat.longitudinal.equations import check_determined
 from symcat.measurement.regression import checked_times
 from symcat.numeric.functions import Array
@@ -25,7 +27,7 @@ from symcat.numeric.units import Group, Input, UnitLikelihood, normal_nodes
 from symcat.symbolic.functions import graph_of
 from symcat.tables.dropout import check_order_of
 from symcat.tables.layout import Pattern
-from symcat.tables.records import Records
+from symcat.tables.records import Records, columns_of
 
 # Nodes in each dimension, by the number of dimensions. A fit is accepted if the next size agrees.
 _NODES = {0: (1, 1), 1: (12, 24, 64, 192, 512, 1024), 2: (12, 24, 48), 3: (10, 16, 24)}
@@ -126,7 +128,7 @@ class GaussianSelection(RecordsModel):
         return self._chances[pattern].xreplace(logits), inputs
 
     def _patterns(self) -> dict[Pattern, Array]:
-        patterns, which = np.unique(self._records._missing * 1, axis=0, return_inverse=True)
+        patterns, which = np.unique(self._columns.missing * 1, axis=0, return_inverse=True)
         return {
             tuple(own): np.flatnonzero(which.ravel() == i)
             for i, own in enumerate(patterns.tolist())
@@ -135,7 +137,7 @@ class GaussianSelection(RecordsModel):
     def _observed_group(self, pattern: Pattern, rows: Array, level: int) -> Group:
         """The unseen outcomes that the mechanism needs are integrated, and the others drop out."""
         parts = (
-            np.nan_to_num(self._records._values),
+            np.nan_to_num(self._columns.values),
             self._mean.values,
             self._logits.values.round(12),
         )
@@ -160,7 +162,7 @@ class GaussianSelection(RecordsModel):
         sizes = _NODES[len(needed)]
         nodes, weights = normal_nodes(sizes[min(level, len(sizes) - 1)], len(needed))
         inputs |= {z: Input(own[None]) for z, own in zip(noise, nodes, strict=True)}
-        inputs |= {self._y[t]: Input(self._records._values[rows[first], t, None]) for t in seen}
+        inputs |= {self._y[t]: Input(self._columns.values[rows[first], t, None]) for t in seen}
         return _group((density, chance), inputs, 1.0 * counts, weights)
 
     def _by_quadrature(self, level: int) -> UnitLikelihood:
@@ -186,7 +188,7 @@ class GaussianSelection(RecordsModel):
     @cached_property
     def _start(self) -> Array:
         """Least squares, no correlation, and missingness that depends on nothing."""
-        values, seen = self._records._values, ~self._records._missing
+        values, seen = self._columns.values, ~self._columns.missing
         if seen.all():
             raise DataError("No outcome is missing, so there is no mechanism to estimate.")
         if (rare := seen.sum(axis=0) <= seen.shape[1]).any():
@@ -223,62 +225,66 @@ class GaussianSelection(RecordsModel):
 
     def _residuals(self, point: Array) -> Array:
         """Arbitrary ones with the right covariance."""
-        noise = np.random.default_rng(0).normal(size=self._records._values.shape)
+        noise = np.random.default_rng(0).normal(size=self._columns.values.shape)
         return np.asarray(noise @ Completer(self).upper(point[None])[0])
 
-    def _search(self, start: Array | None, max_iterations: int) -> tuple[list[Peak], str]:
-        likelihood, every = self._by_quadrature(0), np.arange(len(self.parameters))
+    def _search(self, start: Array | None, max_iterations: int) -> tuple[Optimum, str]:
+        likelihood, constraints = self._by_quadrature(0), self._constraints
         held = self._psis.start + np.flatnonzero([0 in lags for lags in self._logits.lags])
-        free = np.setdiff1d(every, held)
-        frame = Frame.at(likelihood, self._constraints, self._start, free)
-        ignorable = climb(likelihood, frame, self._start, max_iterations if start is None else 100)
-        # The frame is taken before any coefficient can have run away, so that it shows if one does.
+        ignorable = RecordsProblem.at(likelihood, constraints, self._start, held).by_newton(
+            self._start, max_iterations if start is None else 100
+        )
+        # The scales are taken before a coefficient can run away, so that it shows if one does.
         middle = self._start.copy()
         middle[: self._psis.start] = ignorable.point[: self._psis.start]
-        frame = Frame.at(likelihood, self._constraints, middle, every)
-        starts = [ignorable.point if start is None else start]
+        problem = RecordsProblem.at(likelihood, constraints, middle)
+        best = problem.by_newton(ignorable.point if start is None else start, max_iterations)
+
+        def batch(number: int, _: Optimum) -> Iterator[Optimum]:
+            """The others adapt to each effect of the unseen outcome before it is freed."""
+            strength = np.random.default_rng(number).uniform(0.5, 3) if number else 1.5
+            for tilted in (self._tilted(middle, strength), self._tilted(middle, -strength)):
+                near = RecordsProblem.at(likelihood, constraints, tilted, held).by_newton(tilted, 6)
+                yield problem.by_newton(near.point, max_iterations)
+
         if start is None and held.size:
-            for tilted in (self._tilted(middle, strength) for strength in (-1.5, 1.5)):
-                holding = Frame.at(likelihood, self._constraints, tilted, free)
-                starts.append(climb(likelihood, holding, tilted, 6).point)
-        peaks = ranked([climb(likelihood, frame, own, max_iterations) for own in starts])
-        if start is None and not held.size:
-            peaks = [Peak(likelihood, frame, np.vstack([ignorable.path, peaks[0].path[1:]]))]
-        refined = [self._refined(peak, max_iterations) for peak in peaks]
-        peaks = ranked([peak for peak, _ in refined])
-        if any(peak is peaks[0] and is_accurate for peak, is_accurate in refined):
-            return peaks, ""
-        return peaks, (
+            best = multi_start(best, batch)
+        elif start is None:
+            best = replace(best, path=np.vstack([ignorable.path, best.path[1:]]))
+        refined = [self._refined(own, max_iterations) for own in (best, *best.local_maxima)]
+        best = best_of([optimum for optimum, _ in refined])
+        if any(optimum.path is best.path and is_accurate for optimum, is_accurate in refined):
+            return best, ""
+        return best, (
             "The fit did not converge: the mechanism is so steep in an unseen outcome that its "
             "integral is not accurate. A coefficient may be running to infinity. Simplify it."
         )
 
-    def _refined(self, peak: Peak, max_iterations: int) -> tuple[Peak, bool]:
-        """Climb on with more nodes until they change nothing, and say whether that came about."""
+    def _refined(self, optimum: Optimum, max_iterations: int) -> tuple[Optimum, bool]:
+        """Go on with more nodes until they change nothing, and say whether that came about."""
+        optimum = replace(optimum, local_maxima=()) if optimum.local_maxima else optimum
         for level in range(1, len(_NODES[1])):
-            finer = self._by_quadrature(level)
-            if finer.n_nodes == peak.likelihood.n_nodes and level > 1:
+            finer = replace(optimum.problem, likelihood=self._by_quadrature(level))
+            if finer.likelihood.n_nodes == optimum.problem.likelihood.n_nodes and level > 1:
                 break
-            error = abs(finer.loglik(peak.point) - peak.loglik)
-            if error < _QUADRATURE_ERROR or not peak.geometry.is_maximum:
-                return peak, True
-            peak = climb(finer, peak.frame, peak.point, max_iterations)
-        return peak, False
+            error = abs(finer.loglik(optimum.point) - optimum.loglik)
+            if error < _QUADRATURE_ERROR or not optimum.geometry.is_maximum:
+                return optimum, True
+            optimum = finer.by_newton(optimum.point, max_iterations)
+        return optimum, False
 
     def _fit(
         self, method: str, start: Array | None, max_iterations: int | None, **options: Any
     ) -> RecordsFit:
         if method == "newton":
-            return RecordsFit(self, method, *self._search(start, max_iterations or 150))
+            return RecordsFit(self, *self._search(start, max_iterations or 150))
         point, chains, trouble = stochastic_em(self, start, max_iterations or 1000, **options)
         try:
             likelihood = self._likelihood
         except TooLargeError:  # the estimates stand, with no log-likelihood
             likelihood = UnitLikelihood([], len(point))
-        peak = Peak(
-            likelihood, Frame(point, np.eye(len(point)), self._constraints, np.ones(1)), point[None]
-        )
-        return RecordsFit(self, method, [peak], trouble, chains)
+        problem = RecordsProblem(likelihood, self._constraints, point, np.eye(len(point)))
+        return RecordsFit(self, Optimum(problem, method, point[None]), trouble, chains)
 
     def fit(
         self,
@@ -322,11 +328,11 @@ class GaussianSelection(RecordsModel):
         return Records(
             own.outcomes,
             np.where(missing, np.nan, values),
-            own._covariates,
+            columns_of(own).covariates,
             ["Simulated data."],
             values,
         )
 
     def _imputed(self, points: Array, rng: np.random.Generator) -> list[pd.DataFrame]:
         completer = Completer(self)
-        return [self._records._frame(completer.drawn(point[None], rng)[0]) for point in points]
+        return [self._columns.frame(completer.drawn(point[None], rng)[0]) for point in points]

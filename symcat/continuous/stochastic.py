@@ -1,6 +1,6 @@
 """Stochastic EM (Celeux and Diebolt 1985), with the errors of Louis (1982)."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -12,9 +12,6 @@ from symcat.continuous.fit import Chains
 from symcat.errors import ModelError, listing
 from symcat.numeric.functions import Array
 
-if TYPE_CHECKING:
-    from symcat.continuous.selection import GaussianSelection
-
 _MOST_RHAT = 1.1
 _LOUIS_DRAWS = (
     100_000  # of incomplete units in all, which puts its noise near 1% of what is missing
@@ -22,7 +19,7 @@ _LOUIS_DRAWS = (
 
 
 def stochastic_em(
-    model: "GaussianSelection",
+    model: Any,
     start: Array | None,
     iterations: int,
     chains: int = 4,
@@ -80,12 +77,10 @@ def _without_rounding(draws: Array, std_error: float) -> Array:
     return np.full(draws.shape, draws.mean()) if is_still else draws
 
 
-def _louis_root(
-    model: "GaussianSelection", completer: Completer, point: Array, rng: np.random.Generator
-) -> Array:
+def _louis_root(model: Any, completer: Completer, point: Array, rng: np.random.Generator) -> Array:
     """L such that L L' is the covariance; NaN if the information is not positive."""
-    patterns, values = model._patterns(), model._records._values
-    size = int(np.clip(_LOUIS_DRAWS / model._records._missing.any(axis=1).sum() / 50, 4, 100))
+    patterns, values = model._patterns(), model._columns.values
+    size = int(np.clip(_LOUIS_DRAWS / model._columns.missing.any(axis=1).sum() / 50, 4, 100))
     pieces: dict[Any, list[Array]] = {pattern: [] for pattern in patterns if any(pattern)}
     for _ in range(size):
         drawn = completer.drawn(np.tile(point, (50, 1)), rng)

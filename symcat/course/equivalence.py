@@ -14,8 +14,7 @@ import sympy as sp
 
 from symcat.course.evaluation import Undefined, Unusable, value_at
 from symcat.errors import ModelError, listing
-from symcat.model import Model
-from symcat.numeric.starts import scattered
+from symcat.model import Model, assembly_of
 from symcat.symbolic.totals import Totals
 
 _N_POINTS = 8
@@ -52,14 +51,16 @@ class Points:
         self.named |= {name.name: value for name, value in model.definitions.items()}
         self.whole |= {symbol.name for symbol in model.counts}
         self.whole |= {x.name for count in model.counts.values() for x in count.free_symbols}
-        for part in model._assembly.parts:
+        for part in assembly_of(model).written_parts:
             for name, members in Totals(part.spec, part.empty).members.items():
                 self.named[part.own(name).name] = sp.Add(*map(part.own, members))
-            inside = scattered(part.engine.em_model, part.spec.start, _N_POINTS, spread=0.5)
+            inside = part.evaluator.scattered(_N_POINTS, spread=0.5)
             for point, exact in zip(self.points, inside.T, strict=True):
                 # Short decimals are easier for a student to try by hand.
                 short = (exact.round(digits) for digits in range(2, 17))
-                values = next(x for x in short if np.all(part.engine.constraints.values(x) > 1e-9))
+                values = next(
+                    x for x in short if np.all(part.evaluator.constraints.values(x) > 1e-9)
+                )
                 point |= {
                     x.name: sp.Rational(str(v))
                     for x, v in zip(part.parameters, values, strict=True)

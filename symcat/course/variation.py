@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from symcat.errors import DataError
-from symcat.tables.table import Table
+from symcat.tables.table import Table, tally_of
 
 # The seeds used in this process, which the grader reports beside the scores.
 SEEDS: list[str] = []
@@ -29,7 +29,7 @@ def vary(
     """
     if seed is None:
         return table
-    tally = table._tally
+    tally = tally_of(table)
     if tally.is_symbolic:
         raise DataError("A table of symbols has no counts to vary.")
     if str(seed) not in SEEDS:

@@ -11,6 +11,7 @@ from importlib import resources as _resources
 from symcat.errors import DataError as _DataError
 from symcat.tables.table import Table as _Table
 from symcat.tables.table import read_table as _read_table
+from symcat.tables.table import tally_of as _tally_of
 
 __all__ = ["load", "names"]
 
@@ -66,4 +67,4 @@ def load(name: str) -> _Table:
             table = _read_table(path, strata=strata)
     else:
         raise _DataError(f"There is no data set {name!r}. Choose from {', '.join(names())}.")
-    return _Table(_replace(table._tally, notes=(f"Source: {credit}",)))
+    return _Table(_replace(_tally_of(table), notes=(f"Source: {credit}",)))

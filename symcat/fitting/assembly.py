@@ -1,6 +1,6 @@
 """A table and its families, assembled into parts: what a model and all its results share."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,145 +8,232 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
+from symcat.errors import ConvergenceWarning, warn
 from symcat.fitting.cells import cell_index, cell_thetas, event_cells
 from symcat.fitting.maximum import find_maximum
-from symcat.fitting.names import Names
-from symcat.fitting.parts import count_all_classes, count_mechanism_parameters, split
+from symcat.fitting.names import Names, Quantities
+from symcat.fitting.parts import Part, WrittenPart, best_possible
+from symcat.fitting.plan import Plan
+from symcat.fitting.search import Optimum
 from symcat.measurement.base import Measurement
 from symcat.measurement.saturated import Saturated
-from symcat.mechanisms.base import IgnorableMechanism, Mechanism
-from symcat.numeric.functions import Array, dense, weighted_log
+from symcat.mechanisms.base import Mechanism
+from symcat.mechanisms.ignorable import MAR, MCAR
+from symcat.numeric.classes import Classes
+from symcat.numeric.functions import Array, ratio
 from symcat.tables.tally import Tally
 
 
-class Assembly(Names):
-    """The parts of a model, with the names and labels that join them."""
+class Assembly(Plan):
+    """`parts` are what a fit maximises, and `written` the same model in symbols.
 
-    sources = "model.probability(...) or model.symbols"
+    The two are alike unless the mechanism is ignorable. Then `parts` hold the measurement alone,
+    and the mechanism is a factor of its own, which is fitted only when something needs it.
+    """
 
     def __init__(self, tally: Tally, measurement: Measurement, mechanism: Mechanism) -> None:
-        self.tally, self.measurement, self.mechanism = tally, measurement, mechanism
-        self.parts = split(tally, measurement, mechanism)
-        self.parameters = tuple(symbol for part in self.parts for symbol in part.parameters)
-        self.ignores_mechanism = self.parts[0].spec.ignores_mechanism
+        super().__init__(tally, measurement, mechanism)
+        self.parts = self.searched("auto")
 
     @property
     def title(self) -> str:
         return f"{self.measurement!r} measurement, {self.mechanism!r} mechanism"
 
     @cached_property
-    def definitions(self) -> dict[sp.Symbol, sp.Expr]:
-        return {
-            part.renaming[name]: part.renamed(value)
-            for part in self.parts
-            for name, value in part.spec.definitions.items()
-        }
+    def written_parts(self) -> tuple[WrittenPart, ...]:
+        return self.written("both") if self.is_ignorable else self.parts  # type: ignore[return-value]
 
     @cached_property
-    def symbols(self) -> dict[str, sp.Symbol]:
-        return {s.name: s for part in self.parts for s in part.renaming.values()}
+    def mechanism_parts(self) -> tuple[WrittenPart, ...]:
+        """One for each of `parts`, if the mechanism is ignorable and its parameters are listed."""
+        return self.written("mechanism") if self.is_ignorable and not self.omits_mechanism else ()
 
     @cached_property
-    def observed(self) -> list[dict[Any, Any]]:
-        return [found for part in self.parts for found in part.observed]
+    def factors(self) -> list[Part]:
+        """Each part followed by its mechanism, which is the order of the parameters."""
+        return interleaved(self.parts, self.mechanism_parts)
 
     @cached_property
-    def n_ignored_parameters(self) -> int:
-        if not self.ignores_mechanism:
-            return 0
-        return sum(count_mechanism_parameters(self.tally, self.mechanism, s) for s in self.observed)
-
-    @property
-    def n_parameters(self) -> int:
-        return len(self.parameters) + self.n_ignored_parameters
-
-    @property
-    def data_df(self) -> int:
-        if self.ignores_mechanism:
-            return sum(count_all_classes(self.tally, found) - 1 for found in self.observed)
-        return sum(int(p.spec.possible_classes.sum()) - len(p.strata) for p in self.parts)
-
-    @property
-    def rank(self) -> int:
-        """How many combinations of the parameters the data can determine."""
-        return self.n_parameters - sum(p.engine.unseen_directions.shape[1] for p in self.parts)
+    def parameters(self) -> tuple[sp.Symbol, ...]:
+        return tuple(symbol for part in self.factors for symbol in part.parameters)
 
     @cached_property
-    def sample_rank(self) -> int:
-        """The rank without what only a stratum with no units would determine."""
-        lost = 0
-        for part in self.parts:
-            if not all(part.observed):
-                engine, has_units = part.engine, part.totals > 0
-                slopes = dense(engine.likelihood.jacobian(engine.generic_points[:, 0]))
-                kept = np.linalg.matrix_rank(slopes[has_units], 1e-9) if has_units.any() else 0
-                lost += len(part.parameters) - engine.unseen_directions.shape[1] - int(kept)
-        return self.rank - lost
-
-    @property
-    def sample_df(self) -> int:
-        """The degrees of freedom of the strata that have units."""
-        return (
-            self.data_df - (len(self.tally.grid.cells) - 1) * self.observed.count({})
-            if self.ignores_mechanism
-            else sum(
-                int(p.spec.possible_classes[p.totals > 0].sum()) - sum(map(bool, p.observed))
-                for p in self.parts
-            )
-        )
-
-    def expression(self, given: Any) -> sp.Expr:
-        """A dict of levels is an event, and theta_11 is a cell under any measurement."""
-        return super().expression(self.probability(given) if isinstance(given, Mapping) else given)
-
-    def _further_symbols(self) -> dict[str, sp.Expr]:
-        return dict(zip(map(str, cell_thetas(self.tally)), self._cells, strict=True))
-
-    @cached_property
-    def _cells(self) -> list[sp.Expr]:
-        return [p.renamed(value) for p in self.parts for value in p.spec.measurement.values]
-
-    @cached_property
-    def labels(self) -> dict[sp.Symbol, str]:
-        return {
-            part.own(symbol): text
-            for part in self.parts
-            for symbol, text in (*part.spec.measurement.labels, *part.spec.mechanism.labels)
-        }
-
-    def by_part(self, point: Array) -> list[Array]:
-        return np.split(point, np.cumsum([len(part.parameters) for part in self.parts])[:-1])
-
-    def probability(self, levels: Mapping[str, Hashable]) -> sp.Expr:
-        return sp.Add(*(self._cells[cell] for cell in event_cells(self.tally, levels)))
+    def quantities(self) -> Quantities:
+        return Quantities(self.tally, self.parts)
 
     @cached_property
     def cell_index(self) -> pd.Index:
         """Every cell of every stratum, the structural zeros included."""
         return cell_index(self.tally)
 
-    def ignorable_logliks(self, point: Array) -> list[float]:
-        """The measurement factor of each stratum."""
-        logliks: list[float] = []
-        for part, own in zip(self.parts, self.by_part(point), strict=True):
-            spec = part.spec
-            cells = spec.measurement_function.values(own)[spec.term_cell]
-            with np.errstate(all="ignore"):
-                terms = weighted_log(part.counts, np.bincount(spec.term_class, cells))
-            logliks += np.bincount(spec.class_stratum, terms).tolist()
-        return logliks
+    def probability(self, levels: Mapping[str, Hashable]) -> sp.Expr:
+        cells = event_cells(self.tally, levels).tolist()
+        if isinstance(self.parts[0], WrittenPart):
+            return sp.Add(*(self._cells[cell] for cell in cells))
+        return sp.Add(*(sp.Symbol(self.quantities.cell_names[cell]) for cell in cells))
 
-    def ignored_loglik(self, point: Array) -> float:
-        """The maximum of the mechanism's factor, where that was left out of the likelihood."""
-        if not (self.ignores_mechanism and isinstance(self.mechanism, IgnorableMechanism)):
-            return 0.0
-        pairs = zip(self.observed, self._saturated_logliks(point), strict=True)
-        return sum(self.mechanism._maximum(found, best) for found, best in pairs)
+    # --- In symbols
 
-    def _saturated_logliks(self, point: Array) -> list[float]:
-        if self.measurement == Saturated():
-            return self.ignorable_logliks(point)
-        full = Assembly(self.tally, Saturated(), self.mechanism)
-        return full.ignorable_logliks(
-            np.concatenate([find_maximum(p, "auto").point for p in full.parts])
+    @cached_property
+    def _cells(self) -> list[sp.Expr]:
+        parts: Any = self.parts if isinstance(self.parts[0], WrittenPart) else self.written_parts
+        return [part.renamed(value) for part in parts for value in part.spec.measurement.values]
+
+    @cached_property
+    def symbols(self) -> dict[str, sp.Symbol]:
+        return {s.name: s for part in self.written_parts for s in part.renaming.values()}
+
+    @cached_property
+    def definitions(self) -> dict[sp.Symbol, sp.Expr]:
+        return {
+            part.renaming[name]: part.renamed(value)
+            for part in self.written_parts
+            for name, value in part.spec.definitions.items()
+        }
+
+    def expression(self, given: Any) -> sp.Expr:
+        """An estimand written out in the free parameters."""
+        cells = dict(zip(map(str, cell_thetas(self.tally)), self._cells, strict=True))
+        known = self.symbols | {name: x for name, x in cells.items() if name not in self.symbols}
+        names = Names(self.parameters, known, self.definitions, self.quantities.labels)
+        return names.expression(self.probability(given) if isinstance(given, Mapping) else given)
+
+    # --- Counts of parameters and degrees of freedom
+
+    @cached_property
+    def stratum_sizes(self) -> Array:
+        classes, counts = self.sample
+        return np.bincount(classes.stratum, counts, classes.n_strata)
+
+    @cached_property
+    def _has_units(self) -> Array:
+        return np.bincount(self.sample[0].stratum, minlength=len(self.tally.stratum_labels)) > 0
+
+    @cached_property
+    def _n_classes(self) -> Array:
+        """In each stratum, those to which the model gives a probability."""
+        if self.omits_mechanism or not isinstance(self.parts[0], WrittenPart):
+            return self.sample[0].n_with_empty()
+        specs = (part.spec for part in self.parts if isinstance(part, WrittenPart))
+        return np.concatenate([np.bincount(s.class_stratum, s.possible_classes) for s in specs])
+
+    @cached_property
+    def n_ignored(self) -> int:
+        classes = self.sample[0]
+        return int(self.count_mechanism(classes, classes.n_with_empty()).sum()) * self.is_ignorable
+
+    @property
+    def n_parameters(self) -> int:
+        return sum(len(part.evaluator.start) for part in self.parts) + self.n_ignored
+
+    def most_parameters(self, ignorable: bool = False) -> int:
+        """In any one part; with `ignorable`, of the measurement alone."""
+        if self.is_ignorable:
+            sizes = [
+                len(part.evaluator.start) for part in (self.parts if ignorable else self.factors)
+            ]
+            return int(np.reshape(sizes, (len(self.parts), -1)).sum(axis=1).max())
+        specs = (part.spec for part in self.written_parts)
+        return max(len((spec.measurement if ignorable else spec).parameters) for spec in specs)
+
+    @property
+    def data_df(self) -> int:
+        return int((self._n_classes - 1).sum())
+
+    @property
+    def sample_df(self) -> int:
+        """The degrees of freedom of the strata that have units."""
+        return int((self._n_classes - 1) @ self._has_units)
+
+    @property
+    def rank(self) -> int:
+        """How many combinations of the parameters the data can determine."""
+        return self.n_parameters - sum(p.evaluator.unseen_directions.shape[1] for p in self.parts)
+
+    @cached_property
+    def sample_rank(self) -> int:
+        """The rank without what only a stratum with no units would determine."""
+        lost = 0
+        for part in self.parts:
+            if not (has_units := self._has_units[list(part.strata)]).all():
+                own = part.evaluator
+                lost += len(own.start) - own.unseen_directions.shape[1] - own.rank_within(has_units)
+        return self.rank - lost
+
+    @property
+    def is_mar_on_boundary(self) -> bool:
+        """Whether the mechanism is MAR and gives an empty class of the data no probability."""
+        return self.mechanism == MAR() and len(self.sample[0]) < int(
+            self._n_classes @ self._has_units
         )
+
+    # --- An ignorable mechanism's own maximum
+
+    @cached_property
+    def mechanism_optima(self) -> list[Optimum]:
+        return [*map(find_maximum, self.mechanism_parts)]
+
+    @cached_property
+    def saturated_optima(self) -> list[Optimum]:
+        """Of the saturated measurement. A converged fit of it may put its own here."""
+        optima = [*map(find_maximum, Plan(self.tally, Saturated(), MAR()).searched("auto"))]
+        if not all(optimum.geometry.is_maximum for optimum in optima):
+            warn(
+                "The saturated fit, from which MAR's probabilities come, did not converge. Use "
+                "ignorable_loglik and not loglik.",
+                ConvergenceWarning,
+            )
+        return optima
+
+    @cached_property
+    def best_loglik(self) -> float:
+        """That of a model which reproduces the table."""
+        classes, counts = self.sample
+        return best_possible(counts, self.stratum_sizes[classes.stratum])
+
+    @cached_property
+    def mechanism_loglik(self) -> float:
+        """With a saturated measurement MAR fits any table exactly (Gill et al. 1997)."""
+        if self.mechanism == MAR():
+            return self.best_loglik - sum(optimum.loglik for optimum in self.saturated_optima)
+        if not self.is_ignorable:
+            return 0.0
+        classes, counts = self.sample
+        totals = self.stratum_sizes[classes.stratum[classes.examples]]
+        return best_possible(np.bincount(classes.pattern, counts), totals)
+
+    @cached_property
+    def exposures(self) -> tuple[Classes, Array]:
+        """The classes that it can fill, and each one's stratum size times its fitted chance.
+
+        Under MAR that chance is the class's share over its saturated probability. A cell's chance
+        of being complete is what its other classes leave.
+        """
+        seen, counts = self.sample
+        classes = seen.with_empty(True, self.mechanism == MCAR() or not self.omits_mechanism)
+        counts = seen.values_at(classes, counts)
+        is_complete = ~classes.missing.any(axis=1) & ~classes.is_coarse
+        # A stratum with no units has no missing values, and may still be simulated.
+        sizes = np.where(self._has_units, self.stratum_sizes, 1e-200)[classes.stratum]
+        if self.mechanism == MCAR():
+            found = np.bincount(classes.pattern, counts)[classes.pattern]
+            return classes, np.where(self._has_units[classes.stratum], found, sizes)
+        optima = self.saturated_optima
+        cells = np.concatenate([m.problem.evaluator.cells.values(m.point) for m in optima])
+        found = ratio(counts, classes.sums @ cells)
+        left = sizes[is_complete] - classes.sums.T @ (found * ~is_complete)
+        is_left = (counts[is_complete] == 0) & (left > 1e-6 * sizes[is_complete])
+        found[is_complete] += np.where(is_left, left, 0)
+        return classes, found
+
+
+def interleaved(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
+    return [x for pair in zip(first, second, strict=True) for x in pair] if second else list(first)
+
+
+def by_part(parts: Sequence[Part], point: Array) -> list[Array]:
+    return np.split(point, np.cumsum([len(part.evaluator.start) for part in parts])[:-1])
+
+
+def joined_classes(parts: Sequence[Part]) -> Classes:
+    return Classes.joined([part.classes for part in parts])

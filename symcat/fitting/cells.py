@@ -9,6 +9,7 @@ import pandas as pd
 import sympy as sp
 
 from symcat.errors import DataError, ModelError, listing
+from symcat.measurement.base import cell_probabilities
 from symcat.measurement.saturated import Saturated
 from symcat.numeric.functions import Array, VectorFunction
 from symcat.symbolic.functions import vector_function
@@ -18,7 +19,7 @@ from symcat.tables.tally import Tally, Variable
 
 def cell_thetas(tally: Tally) -> tuple[sp.Expr, ...]:
     """The symbol of every possible cell, stratum by stratum."""
-    return Saturated()._probabilities(tally, len(tally.stratum_labels)).values
+    return cell_probabilities(Saturated(), tally, len(tally.stratum_labels)).values
 
 
 def event_cells(tally: Tally, levels: Mapping[str, Hashable]) -> Array:
@@ -30,8 +31,7 @@ def event_cells(tally: Tally, levels: Mapping[str, Hashable]) -> Array:
     if len(strata) > 1:
         raise DataError(f"Probabilities are within a stratum: give a level of {tally.strata}.")
     codes = [v.index(levels[v.name]) if v.name in levels else v.missing for v in tally.variables]
-    within = np.searchsorted(tally.grid.cells, tally.cells_of(codes)).astype(int)
-    return strata[0] * len(tally.grid.cells) + within
+    return strata[0] * tally.grid.n_cells + tally.grid.numbers[list(tally.cells_of(codes))]
 
 
 def in_cells(tally: Tally, estimand: Any, others: Sequence[sp.Symbol] = ()) -> sp.Expr:
@@ -86,7 +86,7 @@ def on_cells(tally: Tally, values: Array) -> Array:
     grid = tally.grid
     if not grid.impossible:
         return np.array(values, dtype=float)
-    possible = np.tile(np.isin(range(np.prod(grid.sizes)), grid.cells), len(tally.stratum_labels))
+    possible = np.tile(grid.is_possible, len(tally.stratum_labels))
     full = np.zeros((len(possible), *values.shape[1:]))
     full[possible] = values
     return full

@@ -1,53 +1,157 @@
-"""A model split into parts that share no parameter: usually one for each stratum."""
+"""A factor of the likelihood that shares no parameter with the others: usually one stratum's."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from symcat.errors import ModelError, TooLargeError
-from symcat.families import Probabilities
-from symcat.fitting.engine import Engine, engine_for
-from symcat.measurement.base import Measurement
-from symcat.measurement.custom import CustomMeasurement
-from symcat.mechanisms.base import IgnorableMechanism, Mechanism, count_classes
-from symcat.mechanisms.custom import CustomMechanism
-from symcat.mechanisms.ignored import Ignored
-from symcat.numeric.functions import Array
-from symcat.symbolic.specification import Specification
+from symcat.errors import ModelError, NoClosedFormError
+from symcat.fitting.evaluators import Evaluator, Formulas, SaturatedMatrix
+from symcat.limits import DISTINCT, ROUNDING
+from symcat.numeric.classes import Classes, Key
+from symcat.numeric.functions import Array, ratio, weighted_log
+from symcat.numeric.optimality import Geometry
+from symcat.symbolic.evaluating import evaluate
 from symcat.tables.construct import exact
-from symcat.tables.layout import CellGrid, Layout, ObservedClass, in_stratum
-from symcat.tables.tally import Tally
+from symcat.tables.layout import ObservedClass, in_stratum, name_in_stratum
 
-MOST_CELLS = 2500
-# Beyond these an ignorable mechanism costs far more than the measurement, and tells us nothing.
-_MOST_MECHANISM_PARAMETERS, _MOST_TERMS = 200, 5000
+_ADVICE = 'Use fit() with its default method, "auto".'
 
 
-@dataclass(frozen=True, eq=False)
 class Part:
-    """An engine with the counts of the strata that it covers."""
+    """An evaluator with the counts of the strata that it covers."""
 
-    engine: Engine
-    strata: tuple[int, ...]
-    observed: tuple[dict[ObservedClass, Any], ...]
-    is_one_of_many: bool
+    def __init__(
+        self, evaluator: Evaluator, strata: tuple[int, ...], counts: Array, is_one_of_many: bool
+    ) -> None:
+        self.evaluator, self.strata, self.is_one_of_many = evaluator, strata, is_one_of_many
+        self.counts = counts
+
+    def with_counts(self, counts: Array) -> "Part":
+        return Part(self.evaluator, self.strata, counts, self.is_one_of_many)
+
+    @cached_property
+    def totals(self) -> Array:
+        """For each class, the size of its stratum."""
+        stratum = self.evaluator.classes.stratum
+        return np.bincount(stratum, self.counts)[stratum]
+
+    @cached_property
+    def exposures(self) -> Array:
+        """What turns each class's probability into its expected count, for scoring.
+
+        Without its mechanism a likelihood is scored as under MCAR (Poleto et al. 2014).
+        """
+        pattern = self.evaluator.classes.pattern
+        totals = np.bincount(pattern, self.counts)[pattern]
+        return totals if self.evaluator.ignores_mechanism else self.totals
+
+    @cached_property
+    def empty(self) -> tuple[bool, ...]:
+        """Which classes belong to a pattern that does not occur."""
+        pattern = self.evaluator.classes.pattern
+        return tuple((np.bincount(pattern, self.counts != 0) == 0)[pattern].tolist())
+
+    @cached_property
+    def classes(self) -> Classes:
+        """With their strata numbered as in the whole table."""
+        own = self.evaluator.classes
+        return replace(own, n_strata=self.strata[-1] + 1, stratum=own.stratum + self.strata[0])
+
+    @cached_property
+    def class_keys(self) -> list[Key]:
+        return [(self.strata[stratum], entry) for stratum, entry in self.evaluator.classes.keys]
 
     @property
-    def spec(self) -> Specification:
-        return self.engine.spec
+    def is_possible(self) -> Array:
+        """Which classes have a probability that is not identically zero."""
+        return np.ones(len(self.counts), dtype=bool)
+
+    def named(self, name: str) -> str:
+        """What the model calls one of the evaluator's quantities."""
+        return name_in_stratum(name, self.strata[0]) if self.is_one_of_many else name
 
     @cached_property
-    def raw_counts(self) -> list[Any]:
-        pairs = zip(self.spec.layouts, self.observed, strict=True)
-        return [found.get(entry, 0) for layout, found in pairs for entry in layout.classes]
+    def names(self) -> list[str]:
+        return [*map(self.named, self.evaluator.names)]
 
     @cached_property
-    def counts(self) -> Array:
+    def parameter_names(self) -> list[str]:
+        return [self.names[row] for row in self.evaluator.parameter_rows.tolist()]
+
+    @cached_property
+    def parameters(self) -> tuple[sp.Symbol, ...]:
+        return tuple(map(sp.Symbol, self.parameter_names))
+
+    def constraint_name(self, number: int) -> str:
+        return self.names[number]
+
+    def unexplained(self, active: Array, held: set[str]) -> list[str]:
+        """The active constraints that involve more than the quantities that are held."""
+        return []
+
+    def closed_form(self) -> Array:
+        evaluator = self.evaluator
+        if isinstance(evaluator, SaturatedMatrix):
+            point = evaluator.likelihood.closed_form(self.counts)
+            if point is not None and self.geometry(point).is_maximum:
+                return point
+        raise NoClosedFormError(f"No closed form was found for this model. {_ADVICE}")
+
+    # What a search needs of any problem.
+
+    @cached_property
+    def rounding(self) -> float:
+        return ROUNDING * (1 + float(self.counts.sum()))
+
+    def loglik(self, point: Array) -> float:
+        return self.evaluator.likelihood.loglik(point, self.counts)
+
+    def geometry(self, point: Array) -> Geometry:
+        with np.errstate(all="ignore"):
+            return self.evaluator.geometry(point, self.counts)
+
+    def are_distinct(self, first: Array, second: Array) -> bool:
+        """Coefficients on their way to infinity differ, so the cells are compared."""
+        cells = self.evaluator.cells
+        gaps = np.sqrt(np.abs(cells.values(first))) - np.sqrt(np.abs(cells.values(second)))
+        return bool(np.abs(gaps).max() > DISTINCT)
+
+    def is_global(self, loglik: float) -> bool:
+        """Whether no maximum can be higher: by concavity, or by fitting the table exactly."""
+        if self.evaluator.is_concave:
+            return True
+        counts, totals, classes = self.counts, self.totals, self.evaluator.classes
+        if self.evaluator.ignores_mechanism:  # then each pattern is a multinomial of its own
+            counts = counts * ~classes.is_coarse
+            totals = np.bincount(classes.pattern, counts)[classes.pattern]
+        return loglik >= best_possible(counts, totals) - self.rounding
+
+
+def best_possible(counts: Array, totals: Array) -> float:
+    """The log-likelihood of a model that matches every observed share."""
+    return float(weighted_log(counts, ratio(counts, totals)).sum())
+
+
+class WrittenPart(Part):
+    """A part whose model is written out in symbols. Its counts may be symbols too."""
+
+    evaluator: Formulas
+
+    def __init__(
+        self, evaluator: Formulas, strata: tuple[int, ...], counts: Sequence[Any], is_many: bool
+    ) -> None:
+        self.evaluator, self.strata, self.is_one_of_many = evaluator, strata, is_many
+        self.spec, self.raw_counts = evaluator.spec, counts
+
+    def with_counts(self, counts: Array) -> "WrittenPart":
+        return WrittenPart(self.evaluator, self.strata, counts.tolist(), self.is_one_of_many)
+
+    @cached_property
+    def counts(self) -> Array:  # type: ignore[override]
         return np.array(self.raw_counts, dtype=float)
 
     @cached_property
@@ -55,16 +159,14 @@ class Part:
         return [exact(count) for count in self.raw_counts]
 
     @cached_property
-    def totals(self) -> Array:
-        """For each class, the size of its stratum."""
-        return np.bincount(self.spec.class_stratum, self.counts)[self.spec.class_stratum]
-
-    @cached_property
     def empty(self) -> tuple[bool, ...]:
-        """Which classes belong to a pattern that does not occur."""
-        seen = [{entry.pattern for entry in found} for found in self.observed]
-        pairs = zip(self.spec.class_stratum, self.spec.classes, strict=True)
-        return tuple(entry.pattern not in seen[stratum] for stratum, entry in pairs)
+        pattern = self.evaluator.classes.pattern.tolist()
+        seen = {own for own, count in zip(pattern, self.raw_counts, strict=True) if count != 0}
+        return tuple(own not in seen for own in pattern)
+
+    @property
+    def is_possible(self) -> Array:
+        return self.spec.possible_classes
 
     @property
     def count_symbols(self) -> list[sp.Expr]:
@@ -72,19 +174,12 @@ class Part:
         pairs = zip(self.spec.count_symbols, self.empty, strict=True)
         return [sp.S.Zero if gone else symbol for symbol, gone in pairs]
 
-    @cached_property
-    def class_keys(self) -> list[tuple[int, ObservedClass]]:
-        """Each class, with the number of its stratum in the whole table."""
-        pairs = zip(self.spec.class_stratum, self.spec.classes, strict=True)
-        return [(self.strata[stratum], entry) for stratum, entry in pairs]
-
     def own(self, symbol: sp.Symbol) -> sp.Symbol:
-        """What the model calls one of the engine's symbols."""
         return in_stratum(symbol, self.strata[0]) if self.is_one_of_many else symbol
 
     @cached_property
     def renaming(self) -> dict[sp.Symbol, sp.Symbol]:
-        return {symbol: self.own(symbol) for symbol in self.engine.factors.symbols_in_order}
+        return {symbol: self.own(symbol) for symbol in self.evaluator.factors.symbols_in_order}
 
     @cached_property
     def parameters(self) -> tuple[sp.Symbol, ...]:
@@ -93,101 +188,42 @@ class Part:
     def renamed(self, expression: Any) -> Any:
         return expression.xreplace(self.renaming) if self.is_one_of_many else expression
 
+    def constraint_name(self, number: int) -> str:
+        return str(self.renamed(self.evaluator.factors.constraints[number]))
 
-def split(tally: Tally, measurement: Measurement, mechanism: Mechanism) -> tuple[Part, ...]:
-    n_strata, mechanism = len(tally.stratum_labels), mechanism._bound(tally)
-    together = measurement._spans_strata or mechanism._spans_strata
-    groups = [tuple(range(n_strata))] if together else [(s,) for s in range(n_strata)]
-    cells = (math.prod(tally.grid.sizes) - len(tally.impossible)) * len(groups[0])
-    if cells > MOST_CELLS:
-        raise TooLargeError(
-            f"This model would fit {cells:,} cells at once, and the limit is {MOST_CELLS:,}. "
-            "Choose fewer variables with table.select(...) or --variables, or make the fully "
-            "observed ones strata. Saturated() and LogLinear(formula) have no such limit under MAR "
-            "or MCAR."
-        )
-    observed = [tally.classes(stratum) for stratum in range(n_strata)]
-    if isinstance(mechanism, IgnorableMechanism) and any(
-        is_left_out(tally, mechanism, [observed[s] for s in group]) for group in groups
-    ):
-        mechanism = Ignored(mechanism)
-    cell_model = measurement._probabilities(tally, len(groups[0]))
-    parts = []
-    for group in groups:
-        classes = tuple((s, tuple(observed[s])) for s in group)
-        # Only these are known to depend on nothing else; a user's function may.
-        stated = _remembered if isinstance(mechanism, IgnorableMechanism) else _stated
-        layouts, rules = stated(mechanism, tally.grid, classes)
-        _check_distinct(
-            cell_model,
-            rules,
-            isinstance(measurement, CustomMeasurement) and isinstance(mechanism, CustomMechanism),
-        )
-        spec = Specification(layouts, cell_model, rules, isinstance(mechanism, Ignored))
-        part = Part(engine_for(spec), group, tuple(observed[s] for s in group), len(groups) > 1)
-        _check_counts(part)
-        parts.append(part)
-    return tuple(parts)
+    def unexplained(self, active: Array, held: set[str]) -> list[str]:
+        own = (self.renamed(self.evaluator.factors.constraints[n]) for n in np.flatnonzero(active))
+        return [str(item) for item in own if not set(map(str, item.free_symbols)) <= held]
 
+    def are_distinct(self, first: Array, second: Array) -> bool:
+        return bool(np.abs(first - second).max(initial=0) > DISTINCT)
 
-def _stated(
-    mechanism: Mechanism, grid: CellGrid, classes: tuple[tuple[int, tuple[ObservedClass, ...]], ...]
-) -> tuple[tuple[Layout, ...], Probabilities]:
-    layouts = tuple(mechanism._layout(grid, own, stratum) for stratum, own in classes)
-    return layouts, mechanism._probabilities(layouts)
-
-
-_remembered = lru_cache(maxsize=128)(_stated)
-
-
-def _check_distinct(cells: Probabilities, rules: Probabilities, may_share: bool) -> None:
-    """A user's symbol must not be tied to a built-in one just because it has the same name."""
-    first, second = (
-        {s.name for s in (*p.parameters, *dict(p.definitions))} for p in (cells, rules)
-    )
-    if not may_share and (shared := sorted(first & second)):
-        raise ModelError(
-            f"{shared[0]} names a parameter of both the measurement and the mechanism. Rename "
-            "yours; to share a parameter on purpose, write both as functions."
-        )
-
-
-def is_left_out(
-    tally: Tally, mechanism: Mechanism, strata: Sequence[dict[ObservedClass, Any]]
-) -> bool:
-    return isinstance(mechanism, IgnorableMechanism) and (
-        sum(count_mechanism_parameters(tally, mechanism, s) for s in strata)
-        > _MOST_MECHANISM_PARAMETERS
-        or sum(len({c.pattern for c in s}) for s in strata) * len(tally.grid.cells) > _MOST_TERMS
-    )
-
-
-def _patterns(tally: Tally, observed: dict[ObservedClass, Any]) -> list[tuple[int, ...]]:
-    return sorted({c.pattern for c in observed if c.pattern is not None} | {tally.grid.complete})
-
-
-def count_mechanism_parameters(
-    tally: Tally, mechanism: Mechanism, observed: dict[ObservedClass, Any]
-) -> int:
-    """An ignorable mechanism's parameters in one stratum, without making their symbols."""
-    ordinary = mechanism._count_parameters(tally.grid.sizes, _patterns(tally, observed))
-    return int(ordinary or 0) + sum(c.pattern is None for c in observed)
-
-
-def count_all_classes(tally: Tally, observed: dict[ObservedClass, Any]) -> int:
-    """The classes of the patterns that occur in one stratum, the empty classes included."""
-    ordinary = count_classes(tally.grid.sizes, _patterns(tally, observed))
-    return int(ordinary) + sum(c.pattern is None for c in observed)
-
-
-def _check_counts(part: Part) -> None:
-    used = {s.name for count in part.raw_counts for s in getattr(count, "free_symbols", ())}
-    if shared := sorted(used & {symbol.name for symbol in part.renaming}):
-        raise ModelError(f"{shared[0]} is both a count and a parameter. Rename one of them.")
-    for number in np.flatnonzero(~part.spec.possible_classes):
-        if part.raw_counts[number] != 0:
-            raise ModelError(
-                f"The count {part.own(part.spec.count_symbols[number])} is "
-                f"{part.raw_counts[number]}, but the model gives that class probability 0. "
-                "Check the zeros in your function."
+    def closed_form(self) -> Array:
+        solution = self.evaluator.solution(self.empty)
+        if solution.unsolved:
+            return super().closed_form()
+        result = evaluate(self.evaluator.factors, solution, self.exact_counts)
+        if result.point is None:
+            problem = result.problem or "its admissibility could not be decided"
+            raise NoClosedFormError(
+                f"The closed form is not the maximum here: {problem}. {_ADVICE}"
             )
+        return result.point
+
+    def checked(self) -> "WrittenPart":
+        used = {s.name for count in self.raw_counts for s in getattr(count, "free_symbols", ())}
+        if used and (shared := sorted(used & set(self.names))):
+            raise ModelError(f"{shared[0]} is both a count and a parameter. Rename one of them.")
+        for number in np.flatnonzero(~self.spec.possible_classes).tolist():
+            if self.raw_counts[number] != 0:
+                raise ModelError(
+                    f"The count {self.own(self.spec.count_symbols[number])} is "
+                    f"{self.raw_counts[number]}, but the model gives that class probability 0. "
+                    "Check the zeros in your function."
+                )
+        return self
+
+
+def counts_of(layouts: Sequence[Any], observed: Sequence[dict[ObservedClass, Any]]) -> list[Any]:
+    pairs = zip(layouts, observed, strict=True)
+    return [found.get(entry, 0) for layout, found in pairs for entry in layout.classes]

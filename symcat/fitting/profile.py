@@ -1,110 +1,274 @@
-"""Profile-likelihood limits of any function of the parameters.
+"""The profile likelihood: a fit maximised again with parameters held, or an estimand penalised.
 
-Whatever maximises the log-likelihood less a penalty on the estimand is, exactly, the best point
-that has its own value of the estimand. So we tie the estimand to a target by a spring, and move
-the target until the log-likelihood has fallen far enough. No equality constraint is ever solved.
+Profile intervals, intervals of ignorance and tipping points are all series of such maximisations.
 """
 
-from collections.abc import Sequence
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from symcat.errors import ModelError
-from symcat.fitting.surface import Pull, Summit
-from symcat.numeric.functions import Array
+from symcat.fitting import plan
+from symcat.fitting.solution import Solution
+from symcat.limits import GRADIENT_TOLERANCE
+from symcat.numeric.functions import Array, Stacked, VectorFunction, dense, diagonal
+from symcat.numeric.newton import maximise_near
+from symcat.numeric.optimality import Objective, examine
+from symcat.numeric.quasi_newton import Iterate, Linear, quasi_newton
+from symcat.numeric.reparametrisation import Reparametrisation
 
-_SLACKEST, _TIGHTEST = 30.0, 3e5  # twice the penalty for being one step from the target
-_FARTHEST = 1e8  # an estimand that goes this many first steps without resistance is unbounded
+_MOST_QUASI_NEWTON_STEPS = 3000
+Coordinates = tuple[Reparametrisation, VectorFunction, Array]  # with their constraints and a start
 
 
-class Climbable(Protocol):
-    """A likelihood around its maximum, `point`, with an estimand. See `Surface`."""
+class Penalty(NamedTuple):
+    """Adds slope * (g - centre) - stiffness * (g - centre)**2 / 2 to the log-likelihood."""
+
+    centre: float
+    slope: float = 0.0
+    stiffness: float = 0.0
+
+    def at(self, value: float) -> tuple[float, float]:
+        """The addition where g has this value, and its derivative by g."""
+        gap = value - self.centre
+        return gap * (self.slope - self.stiffness * gap / 2), self.slope - self.stiffness * gap
+
+    def on(self, objective: Objective, estimand: VectorFunction, units: float) -> Objective:
+        """The mean log-likelihood of so many units, with this penalty."""
+
+        def added(x: Array) -> Array:
+            return np.array(self.at(float(estimand.values(x)[0]))) / units
+
+        def information(x: Array) -> Array:
+            jacobian = dense(estimand.jacobian(x))
+            outer = self.stiffness / units * jacobian.T @ jacobian
+            return np.asarray(
+                objective.information(x) + outer - estimand.curvature(x, added(x)[1:])
+            )
+
+        return Objective(
+            lambda x: objective.value(x) + float(added(x)[0]),
+            lambda x: objective.gradient(x) + added(x)[1] * dense(estimand.jacobian(x))[0],
+            information,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ProfilePoint:
+    """A confirmed maximum of one such problem, and the estimand there."""
+
+    point: Array
+    loss: float  # how far its log-likelihood is below the fit's
+    value: float
+    std_error: float = np.nan  # with the held parameters known; NaN if it is still not determined
+    is_on_boundary: bool = False
+
+
+class ProfileLikelihood(ABC):
+    """A likelihood of so many `units` around its maximum, `point`, with an estimand."""
 
     point: Array
     units: float
+    estimand: VectorFunction
+    constraints: VectorFunction
+    objective: Objective
+    scale: float  # roughly how far the estimand would move if every unit changed
+    other_starts: list[Array]  # none if there can be no other maximum
 
-    @property
-    def other_starts(self) -> list[Array]: ...
+    @abstractmethod
+    def coordinates(self, near: Array, held: Sequence[int]) -> Iterator[Coordinates]:
+        """Those to try in turn. Each may start from `near`, which is updated in place."""
 
-    @property
-    def scale(self) -> float:
-        """Roughly how far the estimand would move if every unit changed."""
+    @cached_property
+    def _highest(self) -> float:
+        return self.objective.value(self.point)
 
-    def value(self, point: Array) -> float: ...
+    def value(self, point: Array) -> float:
+        with np.errstate(all="ignore"):
+            return float(self.estimand.values(point)[0])
 
-    def climb(
-        self, near: Array, held: Sequence[int] = (), pull: Pull | None = None
-    ) -> Summit | None: ...
+    def _at(self, point: Array, *details: Any) -> ProfilePoint:
+        loss = self.units * (self._highest - self.objective.value(point))
+        return ProfilePoint(point, loss, self.value(point), *details)
+
+    def maximise(
+        self, near: Array, held: Sequence[int] = (), penalty: Penalty | None = None
+    ) -> ProfilePoint | None:
+        """The maximum near a point whose `held` entries do not move; None if none is confirmed."""
+        near, plain = near.copy(), self.objective
+        with np.errstate(all="ignore"):
+            penalised = plain if penalty is None else penalty.on(plain, self.estimand, self.units)
+            for coordinates, constraints, local in self.coordinates(near, held):
+                objective = coordinates.objective(penalised)
+                local = maximise_near(objective, constraints, local)
+                near[:] = coordinates.point(local)
+                if not np.all(self.constraints.values(near) >= -1e-12):
+                    break
+                if (geometry := examine(objective, constraints, local)).is_maximum:
+                    gradient = coordinates.jacobian(local, self.estimand.jacobian(near))[0]
+                    error = float(np.linalg.norm(gradient @ geometry.curved) / np.sqrt(self.units))
+                    if np.linalg.norm(gradient @ geometry.flat) > 1e-4 * np.linalg.norm(gradient):
+                        error = np.nan
+                    return self._at(near, error, bool(geometry.active.any()))
+        return None
 
 
-class _Lost(Exception):
-    pass
+class TableProfile(ProfileLikelihood):
+    """Of the parts of a solution that an estimand, or some further parameters, involve."""
 
-
-def profile_limits(surface: Climbable, drop: float) -> tuple[float, float]:
-    """The extreme values at which the log-likelihood is `drop` below its maximum; NaN if lost."""
-    value = surface.value(surface.point)
-    if not np.isfinite(value):
-        raise ModelError(
-            "This quantity is not finite at the estimate. Profile it on a scale where it is, such "
-            "as an odds and not its logarithm, and transform the limits."
+    def __init__(self, solution: Solution, estimand: Any, also: Sequence[str] = ()) -> None:
+        further = [n for n, p in enumerate(solution.parts) if {*also} & {*p.parameter_names}]
+        self.estimand = function = solution.quantities.function([estimand], further)
+        self.optima = [solution.optima[number] for number in function.numbers]
+        parts = self.parts = [optimum.problem for optimum in self.optima]
+        self.names = [name for part in parts for name in part.parameter_names]
+        self.point = np.concatenate([optimum.point for optimum in self.optima])
+        self.units = float(sum(part.counts.sum() for part in parts)) or 1.0
+        self.is_positive, self.is_odds, self.centre = (
+            np.concatenate([getattr(part.evaluator, name) for part in parts])
+            for name in ("is_positive", "is_odds", "start")
         )
-    top = surface.climb(surface.point)
-    step = np.nan if top is None else top.std_error
-    unit = surface.scale / surface.units
-    if not 1e-3 * unit < step < surface.scale + abs(value):  # no usable error: start from one unit
-        step = max(unit, 0.05 * abs(value))
-    return _limit(surface, drop, -step), _limit(surface, drop, step)
+        self.cuts = np.cumsum([len(optimum.point) for optimum in self.optima])[:-1]
+        self.constraints = Stacked([part.evaluator.constraints for part in parts], self.cuts)
+        self.rounding = sum(part.rounding for part in parts)
+
+    def _each(self, name: str, point: Array) -> list[Any]:
+        pairs = zip(self.parts, np.split(point, self.cuts), strict=True)
+        return [getattr(part.evaluator.likelihood, name)(x, part.counts) for part, x in pairs]
+
+    @property
+    def objective(self) -> Objective:  # type: ignore[override]
+        return Objective(
+            lambda x: sum(self._each("loglik", x)) / self.units,
+            lambda x: np.concatenate(self._each("score", x)) / self.units,
+            lambda x: -diagonal(self._each("hessian", x)) / self.units,
+        )
+
+    @property
+    def scale(self) -> float:  # type: ignore[override]
+        with np.errstate(all="ignore"):
+            sizes = [
+                abs(self.estimand.jacobian(x)).max(initial=0) for x in (self.centre, self.point)
+            ]
+        return next((size for size in sizes if 0 < size < np.inf), 1.0)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether a pattern that occurs has an empty class."""
+        return not all(np.all(part.counts[~np.array(part.empty)]) for part in self.parts)
+
+    @cached_property
+    def local_maxima(self) -> list[Array]:
+        """Some of the others that the fit's search found."""
+        points = [optimum.point for optimum in self.optima]
+        return [
+            np.concatenate([*points[:number], other.point, *points[number + 1 :]])
+            for number, optimum in enumerate(self.optima)
+            for other in optimum.local_maxima[:3]
+        ]
+
+    @cached_property
+    def other_starts(self) -> list[Array]:  # type: ignore[override]
+        if all(part.evaluator.is_concave for part in self.parts):
+            return []
+        batches = [plan.starts(part.evaluator, 0).T for part in self.parts]
+        size = max(map(len, batches))
+        return [*self.local_maxima, *np.hstack([b[np.arange(size) % len(b)] for b in batches])]
+
+    def coordinates(self, near: Array, held: Sequence[int]) -> Iterator[Coordinates]:
+        """A unit step in any coordinate changes some probability by about one, and none by more.
+
+        Odds that run off together follow a hyperbola, which is straight in their logarithms, so
+        every second attempt is in those.
+        """
+        is_free = ~np.isin(range(len(near)), held)
+        for in_logs in (False, True, False, True):
+            rates = [
+                np.max(
+                    [
+                        np.abs(dense(f.jacobian(x))).max(axis=0)
+                        for f in part.evaluator.probabilities
+                    ],
+                    0,
+                )
+                for part, x in zip(self.parts, np.split(near, self.cuts), strict=True)
+            ]
+            reach = np.where(self.is_positive, np.maximum(near, 1), 1)
+            is_log = self.is_odds & (near > 0) & in_logs
+            scales = np.where(is_log, near, 1 / np.fmax(np.concatenate(rates), 1 / reach))
+            origin = np.where(is_free & self.is_positive, 0, near)
+            local = np.where(is_log, 0, (near - origin) / scales)[is_free]
+            if not np.all(np.isfinite(local)):
+                return
+            own = Reparametrisation(origin, np.diag(scales)[:, is_free], is_log[is_free])
+            yield own, own.constraints(self.constraints, local), local
+
+    def maximise(
+        self, near: Array, held: Sequence[int] = (), penalty: Penalty | None = None
+    ) -> ProfilePoint | None:
+        if len(held) or not all(plan.is_matrix_free(part.evaluator) for part in self.parts):
+            return super().maximise(near, held, penalty)
+        with np.errstate(all="ignore"):
+            problem = _Penalised(self, penalty or Penalty(0))
+            *_, end = islice(quasi_newton(problem, problem.local(near)), _MOST_QUASI_NEWTON_STEPS)
+            return self._at(problem.point(end.local)) if problem.is_stationary(end) else None
 
 
-def _limit(surface: Climbable, drop: float, step: float) -> float:
-    value = surface.value(surface.point)
-    start = Summit(surface.point, 0.0, value, np.nan, False)
-    for _ in range(5):
-        try:
-            end = _walk(surface, drop, start, step)
-        except _Lost:
-            return np.nan
-        if end is None:
-            return float(np.copysign(np.inf, step))
-        # Another maximum may be higher here, or still high enough further out.
-        pulls = (Pull(end.value + step / 2, 0, _SLACKEST / step**2), None)
-        others = (surface.climb(x, (), pull) for x in surface.other_starts for pull in pulls)
-        high = [found for found in others if found is not None and found.loss < drop]
-        start = max([end, *high], key=lambda found: found.value / step)
-        if (start.value - end.value) / step < 1e-4:
-            return end.value
-    return np.nan
+class _Penalised:
+    """Several parts in their coordinates for quasi-Newton, joined by a penalty."""
 
+    def __init__(self, profile: TableProfile, penalty: Penalty) -> None:
+        self._profile, self._penalty = profile, penalty
+        self._parts = [part.evaluator.coordinates(part.counts) for part in profile.parts]
+        self._shares = [part.counts.sum() / profile.units for part in profile.parts]
 
-def _walk(surface: Climbable, drop: float, near: Summit, step: float) -> Summit | None:
-    """Follow one ridge outwards to its limit, or to None if it has none."""
-    from scipy.optimize import brentq
+    def _each(self, name: str, *arguments: Any) -> list[Any]:
+        return [
+            getattr(part, name)(*own) for part, *own in zip(self._parts, *arguments, strict=True)
+        ]
 
-    first, tension = step, _SLACKEST
+    def local(self, point: Array) -> Array:
+        found = self._each("local", np.split(point, self._profile.cuts))
+        self._cuts = np.cumsum([*map(len, found)])[:-1]
+        return np.concatenate(found)
 
-    def at(centre: float) -> Summit:
-        pull = Pull(centre, 0, tension / step**2)
-        for start in (near.point, *surface.other_starts[-2:]):
-            if (found := surface.climb(start, (), pull)) is not None:
-                return found
-        raise _Lost
+    def point(self, local: Array) -> Array:
+        return np.concatenate(self._each("point", np.split(local, self._cuts)))
 
-    for _ in range(200):
-        far = at(near.value + step)
-        if far.loss >= drop:
-            if at(near.value).loss >= drop:
-                raise _Lost
-            ends = near.value, near.value + step
-            return at(brentq(lambda x: at(x).loss - drop, *ends, xtol=1e-10 * abs(step)))
-        moved, near = (far.value - near.value) / step, far
-        if moved > 0.5:
-            step *= 2
-            if abs(step) > _FARTHEST * abs(first):
-                return None
-        elif tension < _TIGHTEST:
-            tension *= 100
-        elif moved < 1e-7:  # no pull moves it, so this is the edge of the parameter space
-            return near
-    raise _Lost
+    def by_local(self, local: Array, gradient: Array) -> Array:
+        own = np.split(local, self._cuts), np.split(gradient, self._profile.cuts)
+        return np.concatenate(self._each("by_local", *own))
+
+    def evaluate(self, local: Array) -> Iterate:
+        profile, point = self._profile, self.point(local)
+        found = self._each("evaluate", np.split(local, self._cuts))
+        added, slope = np.array(self._penalty.at(profile.value(point))) / profile.units
+        direction = self.by_local(local, profile.estimand.jacobian(point)[0])
+        gradient = np.concatenate(
+            [x * own.gradient for x, own in zip(self._shares, found, strict=True)]
+        )
+        value = np.dot(self._shares, [own.value for own in found]) + added
+        return Iterate(local, value, gradient + slope * direction, (found, direction))
+
+    def preconditioner(self, here: Iterate) -> Linear:
+        """The penalty adds a term of rank one to the information (Sherman and Morrison)."""
+        inverses, direction = self._each("preconditioner", here.details[0]), here.details[1]
+
+        def plain(vector: Array) -> Array:
+            own = zip(inverses, np.split(vector, self._cuts), self._shares, strict=True)
+            return np.concatenate([inverse(x) / (share or 1) for inverse, x, share in own])
+
+        stiffness, image = self._penalty.stiffness / self._profile.units, plain(direction)
+        weight = stiffness / (1 + stiffness * direction @ image)
+        self._inverse: Linear = lambda vector: plain(vector) - weight * (image @ vector) * image
+        return self._inverse
+
+    def length(self, here: Iterate, step: Array) -> float:
+        return float(max(self._each("length", here.details[0], np.split(step, self._cuts))))
+
+    def is_stationary(self, here: Iterate) -> bool:
+        return bool(here.gradient @ self._inverse(here.gradient) < 100 * GRADIENT_TOLERANCE**2)

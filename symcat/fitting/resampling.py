@@ -1,21 +1,23 @@
-"""Refits of one part to many resampled tables."""
+"""Refits of one part to many tables that differ only in their counts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from symcat.errors import TooLargeError
-from symcat.fitting.maximum import Maximum, best_of, find_maximum
-from symcat.fitting.parts import Part
-from symcat.numeric.batch import climb_all
+from symcat.fitting import plan
+from symcat.fitting.maximum import find_maximum, local_maximum
+from symcat.fitting.parts import Part, WrittenPart
+from symcat.fitting.search import Optimum, best_of
+from symcat.numeric.batch import maximise_batch
 from symcat.numeric.em import run_em
 from symcat.numeric.functions import Array
 from symcat.numeric.likelihood import per_unit
 from symcat.numeric.newton import refine
 
-_BATCH_ENTRIES = 200_000  # terms times parameters times replicates
-_SCOUTING_CYCLES = 60
+_BATCH_ENTRIES = 200_000  # terms times parameters times replicates, to stay in the cache
+_CYCLES_FROM_STARTS = 60  # of EM: enough to show which start leads highest
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,7 @@ def resample(part: Part, replicates: int, rng: np.random.Generator) -> Array:
     """Counts (class, replicate): each stratum's units, drawn with replacement."""
     counts = np.zeros((len(part.counts), replicates))
     for stratum in range(len(part.strata)):
-        rows = part.spec.class_stratum == stratum
+        rows = part.evaluator.classes.stratum == stratum
         if (total := part.counts[rows].sum()) > 0:
             units = max(1, round(total))
             if units > np.iinfo(np.int64).max:
@@ -46,80 +48,71 @@ def resample(part: Part, replicates: int, rng: np.random.Generator) -> Array:
 
 
 def refit(
-    fitted: Maximum, counts: Array, advance: Callable[[int], object], alone: bool = True
+    fitted: Optimum, counts: Array, advance: Callable[[int], object] = int, alone: bool = True
 ) -> Refits:
     """The closed form on the whole batch where it is admissible; then batches of searches.
 
     A table that those do not settle is fitted `alone`, or else left as not converged.
     """
-    part, replicates = fitted.part, counts.shape[1]
-    points = np.full((len(fitted.point), replicates), np.nan)
-    formula, inadmissible = part.engine.batch_formula(part.empty), None
-    on_boundary, not_unique = np.zeros((2, replicates), dtype=bool)
-    converged = np.zeros(replicates, dtype=bool)
-    if formula is not None:
+    part, evaluator, replicates = fitted.problem, fitted.problem.evaluator, counts.shape[1]
+    points, inadmissible = np.full((len(fitted.point), replicates), np.nan), None
+    converged, on_boundary, not_unique = np.zeros((3, replicates), dtype=bool)
+    if isinstance(part, WrittenPart) and (formula := evaluator.batch_formula(part.empty)):
         points = formula(counts)
         with np.errstate(all="ignore"):
-            slack = part.engine.constraints.values(points)
+            slack = evaluator.constraints.values(points)
         converged = np.all(slack >= -1e-13, axis=0) & np.all(np.isfinite(points), axis=0)
         on_boundary, inadmissible = np.any(slack <= 1e-13, axis=0), ~converged
         advance(int(converged.sum()))
     remaining = np.flatnonzero(~converged)
-    size = max(10, _BATCH_ENTRIES // (len(part.spec.term_class) * len(points) + 1))
+    size = max(10, int(_BATCH_ENTRIES / (evaluator.classes.lengths.sum() * len(points) + 1)))
     for columns in np.split(remaining, range(size, len(remaining), size)) if remaining.size else ():
-        nearby, is_scouted = _nearby(fitted, counts[:, columns])
-        if part.engine.batched is not None and (is_scouted or part.engine.is_concave):
-            ends = climb_all(
-                part.engine.batched, part.engine.constraints, nearby, counts[:, columns]
+        nearby, is_searched = _nearby(fitted, counts[:, columns])
+        if evaluator.batched is not None:
+            ends = maximise_batch(
+                evaluator.batched, evaluator.constraints, nearby, counts[:, columns]
             )
             points[:, columns], converged[columns] = ends.points, ends.is_confirmed
             on_boundary[columns] = ends.active.any(axis=0)
             advance(int(ends.is_confirmed.sum()))
         for column, near in zip(columns, nearby.T, strict=True):
             if alone and not converged[column]:
-                found = _alone(_with_counts(part, counts[:, column]), near, is_scouted)
+                found = _alone(part.with_counts(counts[:, column]), near, is_searched, fitted)
                 geometry = found.geometry
                 points[:, column], converged[column] = found.point, geometry.is_maximum
-                on_boundary[column], not_unique[column] = (
-                    geometry.active.any(),
-                    geometry.flat.size > 0,
-                )
+                on_boundary[column], not_unique[column] = geometry.active.any(), geometry.flat.size
                 advance(1)
     return Refits(points, converged, on_boundary, not_unique, inadmissible)
 
 
-def _nearby(fitted: Maximum, counts: Array) -> tuple[Array, bool]:
-    """A point near each table's maximum, and whether it is the best that several starts led to."""
-    engine, size = fitted.part.engine, counts.shape[1]
-    if engine.is_concave or (engine.em_model.blocks and engine.batched is None):
+def _nearby(fitted: Optimum, counts: Array) -> tuple[Array, bool]:
+    """A point near each table's maximum, and whether a batch of starts was tried for it."""
+    evaluator, size = fitted.problem.evaluator, counts.shape[1]
+    is_numerical = evaluator.em_model.is_numerical
+    if evaluator.is_concave or (is_numerical and evaluator.batched is None):
         return fitted.point[:, None].repeat(size, axis=1), False
-    starts = np.column_stack([engine.spec.start, engine.other_starts, engine.corner_starts])
+    starts = np.column_stack([evaluator.start, plan.starts(evaluator, 0)])
     many, every = counts.repeat(starts.shape[1], axis=1), np.tile(starts, size)
-    if engine.em_model.blocks and engine.batched is not None:
+    if is_numerical:
         with np.errstate(all="ignore"):
-            ends = climb_all(engine.batched, engine.constraints, every, many).points
-            heights = np.nan_to_num(engine.batched.logliks(ends, many), nan=-np.inf)
+            ends = maximise_batch(evaluator.batched, evaluator.constraints, every, many).points
+            logliks = np.nan_to_num(evaluator.batched.logliks(ends, many), nan=-np.inf)
     else:
-        run = run_em(engine.em_model, many, every, 0, _SCOUTING_CYCLES)
-        ends, heights = run.points, run.logliks
-    return ends[
-        :, heights.reshape(size, -1).argmax(axis=1) + starts.shape[1] * np.arange(size)
-    ], True
+        run = run_em(evaluator.em_model, many, every, 0, _CYCLES_FROM_STARTS)
+        ends, logliks = run.points, run.logliks
+    best = logliks.reshape(size, -1).argmax(axis=1) + starts.shape[1] * np.arange(size)
+    return ends[:, best], not is_numerical
 
 
-def _alone(part: Part, near: Array, is_scouted: bool) -> Maximum:
-    engine = part.engine
-    point = refine(per_unit(engine.likelihood, part.counts), engine.constraints, near)
-    found = [] if point is None else [Maximum(part, "newton", point, point[None])]
-    if not found or not ((is_scouted and not engine.em_model.blocks) or found[0].is_global):
-        found.append(find_maximum(part, "auto"))
+def _alone(part: Part, near: Array, is_searched: bool, fitted: Optimum) -> Optimum:
+    evaluator = part.evaluator
+    if evaluator.coordinates is not None:  # the maxima that the fit's own starts led to stand in
+        starts = (near, *(maximum.point for maximum in fitted.others))
+        found = [best_of([local_maximum(part, "quasi_newton", start) for start in starts])]
+        is_searched = found[0].geometry.is_maximum
+    else:
+        point = refine(per_unit(evaluator.likelihood, part.counts), evaluator.constraints, near)
+        found = [] if point is None else [Optimum(part, "newton", point[None])]
+    if not (found and (is_searched or found[0].is_global)):
+        found.append(find_maximum(part))
     return best_of(found)
-
-
-def _with_counts(part: Part, counts: Array) -> Part:
-    spec = part.spec
-    observed = tuple(
-        {spec.classes[c]: counts[c] for c in np.flatnonzero(counts * (spec.class_stratum == s))}
-        for s in range(len(part.strata))
-    )
-    return replace(part, observed=observed)

@@ -1,17 +1,29 @@
-"""What a maximum says about a function of the parameters: its error, or why it has none."""
+"""What a maximum says about a function of the parameters: its standard error, or why it has none.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+The delta method needs the covariance along the face of the parameter space that holds the maximum.
+A function that cannot move along that face is on the boundary. One that moves along a direction
+with no curvature, or that differs between two equal maxima, is not identified. On a log or logit
+scale the boundary is never reached, and shows instead as a flat direction along which some
+probability that has all but vanished keeps shrinking.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from symcat.errors import listing
-from symcat.fitting.maximum import Maximum
-from symcat.numeric.functions import Array, VectorFunction, dense
-from symcat.numeric.likelihood import expected_information
+from symcat.fitting.search import Optimum
+from symcat.limits import VANISHING
+from symcat.numeric.functions import Array, VectorFunction, dense, pieces, row_lengths
+from symcat.numeric.likelihood import outer_information
+from symcat.numeric.optimality import Geometry
 
-_VANISHING = 1e-7
+# Shares of a function's whole rate of change. Less than the first along the face is none at all.
+# Flat directions are known less precisely at the maximum than at a generic point.
+_FIXED, _ALONG_FLAT, _ALONG_UNSEEN = 1e-10, 1e-4, 1e-7
+_BETWEEN_MAXIMA = 1e-5  # a larger relative change from one maximum to another is a difference
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,201 +31,210 @@ class Assessment:
     """One entry for each component of a function."""
 
     values: Array
-    loadings: Array  # the delta-method covariance is loadings @ loadings.T
-    pinned: Array  # held where it is by the boundary
+    cov_factor: Array  # the delta-method covariance is cov_factor @ cov_factor.T
+    on_boundary: Array
     unidentified: Array
 
     @property
-    def has_error(self) -> Array:
-        return np.asarray(~(self.pinned | self.unidentified))
-
-    @property
     def errors(self) -> Array:
-        return np.where(self.has_error, np.linalg.norm(self.loadings, axis=1), np.nan)
+        return np.where(self.on_boundary | self.unidentified, np.nan, row_lengths(self.cov_factor))
+
+    @staticmethod
+    def joined(parts: Sequence["Assessment"]) -> "Assessment":
+        """The rows of each in turn, keeping their variances but not their covariances."""
+        rows = ((a.values, row_lengths(a.cov_factor), a.on_boundary, a.unidentified) for a in parts)
+        values, errors, *flags = map(np.concatenate, zip(*rows, strict=True))
+        return Assessment(values, errors[:, None], *flags)
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
-    """The directions around a maximum, one a column."""
+class Covariance:
+    """The directions around the maximum of one part, with `n` units."""
 
     point: Array
-    curved: Array  # scaled so that curved @ curved.T is the covariance
-    flat: Array
-    face: Array
+    geometry: Geometry
+    n: float
     generic_point: Array
     unseen: Array  # at the generic point: what no sample could ever tell apart
-    ties: tuple[Array, ...]  # other points that are just as high
-    branches: tuple[tuple[Array, Array], ...]  # further ridges: a point, and its flat directions
+    ties: tuple[Array, ...] = ()  # other points that are just as high
+    branches: tuple[tuple[Array, Array], ...] = ()  # further ridges: a point, its flat directions
 
     @staticmethod
-    def of(maximum: Maximum, is_expected: bool = False, frees_boundary: bool = False) -> "Spread":
-        geometry, part = maximum.geometry, maximum.part
-        curved = geometry.curved / np.sqrt(part.counts.sum() or 1)
-        flat = geometry.flat
-        if geometry.is_maximum and (is_expected or (frees_boundary and geometry.active.any())):
-            curved, lost = _covariance_root(maximum, is_expected, frees_boundary)
-            flat = np.hstack([flat, lost])
-        return Spread(
-            maximum.point,
-            curved if geometry.is_maximum else np.full((len(curved), 1), np.nan),
-            flat if geometry.is_maximum else flat[:, :0],
-            geometry.face,
-            part.engine.generic_points[:, 0],
-            part.engine.unseen_directions,
-            tuple(r.point for r in maximum.rivals if r.loglik >= maximum.loglik - maximum.rounding),
-            tuple((end.point, end.geometry.flat) for end in _ends_of_ridges(maximum)),
-        )
-
-    @staticmethod
-    def joined(parts: Sequence["Spread"]) -> "Spread":
-        """Independent parts as one."""
-        points = [part.point for part in parts]
-        ends = np.cumsum([0, *map(len, points)])
-
-        def moved(number: int, point: Array) -> Array:
-            return np.concatenate([*points[:number], point, *points[number + 1 :]])
-
-        return Spread(
-            np.concatenate(points),
-            scipy.linalg.block_diag(*(part.curved for part in parts)),
-            scipy.linalg.block_diag(*(part.flat for part in parts)),
-            scipy.linalg.block_diag(*(part.face for part in parts)),
-            np.concatenate([part.generic_point for part in parts]),
-            scipy.linalg.block_diag(*(part.unseen for part in parts)),
-            tuple(moved(n, tie) for n, part in enumerate(parts) for tie in part.ties),
-            tuple(
-                (moved(n, point), np.pad(flat, ((ends[n], ends[-1] - ends[n + 1]), (0, 0))))
-                for n, part in enumerate(parts)
-                for point, flat in part.branches
-            ),
+    def of(optimum: Optimum, expected: Array | None, frees_boundary: bool) -> "Covariance":
+        """From the observed information, unless the `expected` counts are given."""
+        geometry, part = optimum.geometry, optimum.problem
+        if geometry.is_maximum and (
+            expected is not None or (frees_boundary and geometry.active.any())
+        ):
+            geometry = _restated(optimum, expected, frees_boundary)
+        ties = (m for m in optimum.local_maxima if m.loglik >= optimum.loglik - part.rounding)
+        return Covariance(
+            *(optimum.point, geometry, part.counts.sum() or 1),
+            *(part.evaluator.generic_points[:, 0], part.evaluator.unseen_directions),
+            tuple(tie.point for tie in ties),
+            tuple((end.point, end.geometry.flat) for end in _ends_of_ridges(optimum)),
         )
 
     @property
     def is_plain(self) -> bool:
         """Whether the maximum is inside the space and unique, so that nothing can be flagged."""
-        is_loose = self.flat.size or self.unseen.size or self.ties or self.branches
-        return self.face.shape[1] == len(self.point) and not is_loose
+        is_strict = not self.geometry.active.any() and not self.flat.size
+        return is_strict and not (self.unseen.size or self.ties or self.branches)
 
-    def assess(self, function: VectorFunction) -> Assessment:
-        with np.errstate(all="ignore"):
-            values, slopes = function.values(self.point), dense(function.jacobian(self.point))
-            if self.is_plain:
-                return Assessment(values, slopes @ self.curved, *np.zeros((2, len(values)), bool))
-            generic = dense(function.jacobian(self.generic_point))
-            varies = _length(generic) > 0
-            along_face = _length(slopes @ self.face)
-            pinned = varies & ~(along_face > 1e-10 * np.minimum(_length(generic), 1))
-            pinned &= self.face.shape[1] < len(self.point) or self.flat.shape[1] > 0
-            unidentified = ~pinned & (_length(slopes @ self.flat) > 1e-4 * along_face)
-            unidentified |= _length(generic @ self.unseen) > 1e-7 * _length(generic)
-            for tie in self.ties:
-                unidentified |= np.abs(function.values(tie) - values) > 1e-5 * (1 + np.abs(values))
-            for point, flat in self.branches:
-                there = dense(function.jacobian(point))
-                unidentified |= _length(there @ flat) > 1e-5 * _length(there)
-            return Assessment(values, slopes @ self.curved, pinned, unidentified)
+    @property
+    def flat(self) -> Array:
+        return self.geometry.flat if self.geometry.is_maximum else self.unseen[:, :0]
+
+    def factor(self, jacobian: Any = None) -> Array:
+        """Of the covariance of some functions; by default, of the parameters."""
+        if not self.geometry.is_maximum:
+            return np.full((len(self.point) if jacobian is None else jacobian.shape[0], 1), np.nan)
+        own = self.geometry.curved if jacobian is None else self.geometry.cov_factor(jacobian)
+        return np.asarray(own / np.sqrt(self.n))
 
 
-def _covariance_root(
-    maximum: Maximum, is_expected: bool, frees_boundary: bool
-) -> tuple[Array, Array]:
+def assess(
+    function: VectorFunction, parts: Sequence[Covariance], with_errors: bool = True
+) -> Assessment:
+    """A function of the parameters of independent parts, taken in turn."""
+    point, ends = np.concatenate([p.point for p in parts]), np.cumsum([len(p.point) for p in parts])
+    spans = [(p, slice(end - len(p.point), end)) for p, end in zip(parts, ends, strict=True)]
+
+    def total(rates: Iterator[Array]) -> Array:
+        return np.asarray(np.sqrt(sum(own**2 for own in rates)))
+
+    with np.errstate(all="ignore"):
+        values, jacobian = function.values(point), function.jacobian(point)
+        factors = [p.factor(jacobian[:, own]) for p, own in spans if with_errors]
+        factor = np.hstack(factors or [np.zeros((len(values), 0))])
+        if all(part.is_plain for part in parts):
+            return Assessment(values, factor, *np.zeros((2, len(values)), bool))
+        generic = function.jacobian(np.concatenate([part.generic_point for part in parts]))
+        usual = row_lengths(generic)
+        along_face = total(p.geometry.along_face(jacobian[:, own]) for p, own in spans)
+        on_boundary = (usual > 0) & ~(along_face > _FIXED * np.minimum(usual, 1))
+        on_boundary &= any(part.geometry.active.any() or part.flat.size for part in parts)
+        along_flat = total(row_lengths(jacobian[:, own] @ p.flat) for p, own in spans)
+        unidentified = ~on_boundary & (along_flat > _ALONG_FLAT * along_face)
+        unseen = total(row_lengths(generic[:, own] @ p.unseen) for p, own in spans)
+        unidentified |= unseen > _ALONG_UNSEEN * usual
+        for part, own in spans:
+            moved = point.copy()
+            for moved[own] in part.ties:
+                gaps = np.abs(function.values(moved) - values)
+                unidentified |= gaps > _BETWEEN_MAXIMA * (1 + np.abs(values))
+            for moved[own], flat in part.branches:
+                there = function.jacobian(moved)
+                unidentified |= row_lengths(there[:, own] @ flat) > _BETWEEN_MAXIMA * row_lengths(
+                    there
+                )
+    return Assessment(values, factor, on_boundary, unidentified)
+
+
+def _restated(optimum: Optimum, expected: Array | None, frees_boundary: bool) -> Geometry:
     """From the expected information, or with the boundary parameters treated as free.
 
-    Also gives the directions that are left with no curvature, or the wrong one.
+    The directions that are left with no curvature, or the wrong one, count as flat.
     """
-    part, point = maximum.part, maximum.point
-    likelihood, basis = part.engine.likelihood, maximum.geometry.curved
+    part, point, geometry = optimum.problem, optimum.point, optimum.geometry
+    likelihood, basis, n = part.evaluator.likelihood, geometry.curved, part.counts.sum() or 1
     with np.errstate(all="ignore"):
         information = (
-            expected_information(likelihood, point, part.totals)
-            if is_expected
-            else -likelihood.hessian(point, part.counts)
+            -likelihood.hessian(point, part.counts / n)
+            if expected is None
+            else outer_information(likelihood, point, expected / n)
         )
     # Towards a class of probability zero the expected information is infinite, which fixes it.
-    if frees_boundary and not (is_expected and likelihood.probabilities(point).min() < 1e-15):
+    if frees_boundary and (expected is None or likelihood.probabilities(point).min() >= 1e-15):
         diagonal = np.abs(np.diag(information))
         basis = np.diag(1 / np.sqrt(np.where(diagonal > 0, diagonal, 1)))
     curvatures, axes = np.linalg.eigh(basis.T @ information @ basis)
-    bent = curvatures > 1e-12 * curvatures.max(initial=0)
-    lost = basis @ axes[:, ~bent]
-    return basis @ axes[:, bent] / np.sqrt(curvatures[bent]), lost / np.linalg.norm(lost, axis=0)
+    is_curved = curvatures > 1e-12 * curvatures.max(initial=0)
+    lost = basis @ axes[:, ~is_curved]
+    flat = np.hstack([geometry.flat, lost / np.linalg.norm(lost, axis=0)])
+    curved = basis @ axes[:, is_curved] / np.sqrt(curvatures[is_curved])
+    return Geometry(True, geometry.active, curved, flat, geometry.face)
 
 
-def _ends_of_ridges(maximum: Maximum) -> list[Maximum]:
+def _ends_of_ridges(optimum: Optimum) -> list[Optimum]:
     """The maxima reached by sliding an irrelevant parameter to its limits.
 
     If a row has probability zero its mechanism is arbitrary, and at an extreme of that mechanism
     the row may take up probability at no cost. The set of maxima then branches there.
     """
-    geometry, engine = maximum.geometry, maximum.part.engine
+    geometry, part = optimum.geometry, optimum.problem
+    constraints = part.evaluator.constraints
+    if part.evaluator.is_concave or not constraints.is_affine:
+        return []
     if not (geometry.is_maximum and geometry.flat.size and geometry.active.any()):
         return []
-    if engine.is_concave or not engine.constraints.is_affine:
-        return []
-    slack = engine.constraints.values(maximum.point)
-    normals, ends = dense(engine.constraints.jacobian(maximum.point)), []
-    for axis in np.flatnonzero(_length(np.linalg.qr(geometry.flat)[0]) > 1 - 1e-8):
+    slack, normals, ends = constraints.values(optimum.point), dense(constraints.matrix), []
+    for axis in np.flatnonzero(row_lengths(np.linalg.qr(geometry.flat)[0]) > 1 - 1e-8):
         for side in np.flatnonzero(normals[:, axis]):
-            point = maximum.point.copy()
+            point = optimum.point.copy()
             point[axis] -= slack[side] / normals[side, axis]
-            end = Maximum(maximum.part, maximum.method, point, point[None])
-            if end.loglik >= maximum.loglik - maximum.rounding and end.geometry.is_maximum:
+            end = Optimum(part, optimum.method, point[None])
+            if end.loglik >= optimum.loglik - part.rounding and end.geometry.is_maximum:
                 ends.append(end)
     return ends
 
 
-def _length(rows: Array) -> Array:
-    return np.asarray(np.linalg.norm(rows, axis=1))
-
-
-def assess_symbols(maximum: Maximum, spread: Spread) -> Assessment:
-    """The parameters and named quantities, with those that run off to infinity as boundary ones."""
-    engine = maximum.part.engine
-    found = spread.assess(engine.symbols)
-    # On a log or logit scale the boundary is never reached: the likelihood only goes flat.
-    escaping = np.zeros(len(maximum.point), dtype=bool)
-    for function in (engine.spec.measurement_function, engine.spec.mechanism_function):
-        if not function.is_affine and spread.flat.size:
-            values, slopes = function.values(maximum.point), dense(function.jacobian(maximum.point))
+def running_to_infinity(evaluator: Any, covariance: Covariance) -> tuple[Array, Array]:
+    """Which parameters make a probability vanish; and the flat directions that move the cells."""
+    point, flat = covariance.point, covariance.flat
+    escaping, moves = np.zeros(len(point), dtype=bool), np.zeros((flat.shape[1],) * 2)
+    for number, whole in enumerate(evaluator.probabilities if flat.size else ()):
+        for function in () if whole.is_affine else pieces(whole):
+            values, jacobian = function.values(point), dense(function.jacobian(point))
             # A cell that is found by subtraction may have vanished into rounding, of either sign.
-            values = np.where((values <= 0) & (_length(slopes) < 1e-11), 1e-16, values)
-            small = (values > 0) & (values < _VANISHING)
+            values = np.where((values <= 0) & (row_lengths(jacobian) < 1e-11), 1e-16, values)
+            small = (values > 0) & (values < VANISHING)
             with np.errstate(over="ignore"):  # a value may be as small as a float can be
-                shrinks = np.clip(slopes[small] / values[small, None], -1e100, 1e100)
-            escaping |= np.any(np.abs(shrinks[_length(shrinks @ spread.flat) > 0.1]) > 0, axis=0)
+                rates = np.clip(jacobian[small] / values[small, None], -1e100, 1e100)
+            escaping |= np.any(rates[row_lengths(rates @ flat) > 0.1] != 0, axis=0)
+            if number == 0:
+                rates = jacobian[values >= VANISHING] @ flat
+                moves += rates.T @ rates
+    sizes, axes = np.linalg.eigh(moves)
+    return escaping, flat @ axes[:, sizes > VANISHING**2 * 1e2]
+
+
+def with_infinite(
+    found: Assessment,
+    function: VectorFunction,
+    covariance: Covariance,
+    escaping: Array,
+    ridge: Array,
+) -> Assessment:
+    """With the quantities that run off to infinity, or to zero with them, as boundary ones."""
     if not escaping.any():
         return found
-    slopes = dense(engine.symbols.jacobian(spread.generic_point))
-    structural = _length(slopes @ spread.unseen) > 1e-7 * _length(slopes)
-    carried = (_length(slopes[:, escaping]) > 0) | (np.abs(found.values) < _VANISHING)
+    generic = dense(function.jacobian(covariance.generic_point))
+    structural = row_lengths(generic @ covariance.unseen) > _ALONG_UNSEEN * row_lengths(generic)
+    carried = (row_lengths(generic[:, escaping]) > 0) | (np.abs(found.values) < VANISHING)
     infinite = found.unidentified & ~structural & carried
-    pinned, unidentified = found.pinned | infinite, found.unidentified & ~infinite
-    return Assessment(found.values, found.loadings, pinned, unidentified)
+    jacobian = dense(function.jacobian(covariance.point))
+    on_ridge = row_lengths(jacobian @ ridge) > _ALONG_FLAT * covariance.geometry.along_face(
+        jacobian
+    )
+    unidentified = found.unidentified & (on_ridge | ~infinite)
+    return replace(found, on_boundary=found.on_boundary | infinite, unidentified=unidentified)
 
 
-def boundary_names(maximum: Maximum, symbols: Assessment) -> list[str]:
-    """The quantities held by the boundary, and any active constraint that they do not explain."""
-    part, factors = maximum.part, maximum.part.engine.factors
-    held = {s for s, pinned in zip(factors.symbols_in_order, symbols.pinned, strict=True) if pinned}
-    active = (c for c, on in zip(factors.constraints, maximum.geometry.active, strict=True) if on)
-    return [
-        *(part.renaming[symbol].name for symbol in factors.symbols_in_order if symbol in held),
-        *(str(part.renamed(item)) for item in active if not item.free_symbols <= held),
-    ]
-
-
-def obstacle(maximum: Maximum) -> str:
-    """Why a road ended short of a maximum, as far as its end point shows."""
-    part, point = maximum.part, maximum.point
-    engine, names = part.engine, np.array([symbol.name for symbol in part.parameters])
-    if not np.isfinite(maximum.loglik):
+def obstacle(optimum: Optimum) -> str:
+    """Why a method ended short of a maximum, as far as its end point shows."""
+    point, evaluator = optimum.point, optimum.problem.evaluator
+    if not np.isfinite(optimum.loglik):
         return "The likelihood is zero or undefined there."
     with np.errstate(all="ignore"):
-        is_far = np.where(engine.is_odds, point > 100, np.abs(point) > 10)
-        is_far &= np.abs(point) > 2 * np.abs(maximum.path[0])
-        is_near_edge = np.any((slack := engine.constraints.values(point)) < 1e-6, where=slack != 0)
+        is_far = np.where(evaluator.is_odds, point > 100, np.abs(point) > 10)
+        is_far &= np.abs(point) > 2 * np.abs(optimum.path[0])
+        is_near_edge = np.any(
+            (slack := evaluator.constraints.values(point)) < 1e-6, where=slack != 0
+        )
     if is_far.any():
-        return f"{listing(names[is_far].tolist())} may be running off to infinity."
+        names = np.array(optimum.problem.parameter_names)[is_far]
+        return f"{listing(names.tolist())} may be running off to infinity."
     if is_near_edge:
         return "The search stopped just short of the edge of the parameter space."
     return "The search stopped before the likelihood had levelled off."

@@ -10,34 +10,40 @@ import sympy as sp
 
 from symcat.errors import ModelError, listing
 from symcat.inference.least_squares import LeastSquaresFit
-from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
+from symcat.markup import Block, Grid, Heading, Paragraph, number
 from symcat.measurement.matrices import as_matrix, check_full_rank, column_labels
 from symcat.numeric.functions import Array, dense
 from symcat.results import wald
-from symcat.results.estimate import Estimate, normal_quantile
 from symcat.results.fit import Fit
 from symcat.symbolic.functions import vector_function
 
 
-class FunctionalFit(Tabular):
-    """The second stage of the hybrid approach. Made by `functional_model`; never changes."""
+class FunctionalFit(wald.WaldEstimates):
+    """The second stage of the hybrid approach. Made by `functional_model`; never changes.
+
+    Its `params` are beta, named by the columns of X, or beta_1, beta_2, ...
+    """
 
     def __init__(
-        self, values: Array, loadings: Array, design: Array, labels: Sequence[str]
+        self, values: Array, cov_factor: Array, design: Array, labels: Sequence[str]
     ) -> None:
-        whiten = wald.whitening(loadings)
+        whiten = wald.whitening(cov_factor)
         if len(whiten) < len(values):
             raise ModelError(
                 f"The {len(values)} functions vary in only {len(whiten)} independent ways at the "
                 "first-stage fit. Remove those that the others, or that fit's model, determine."
             )
         q, r = np.linalg.qr(whiten @ design)
-        self._root = np.linalg.inv(r)
-        self._beta = self._root @ q.T @ whiten @ values
-        self._values, self._errors, self._design = values, np.linalg.norm(loadings, axis=1), design
-        misfit = whiten @ (values - design @ self._beta)
-        self._goodness = wald.WaldTest(float(misfit @ misfit), len(values) - len(self._beta))
-        self._symbols = tuple(sp.Symbol(f"beta_{n + 1}") for n in range(len(self._beta)))
+        self._cov_factor = np.linalg.inv(r)
+        self._point = self._cov_factor @ q.T @ whiten @ values
+        self._values, self._errors, self._design = (
+            values,
+            np.linalg.norm(cov_factor, axis=1),
+            design,
+        )
+        misfit = whiten @ (values - design @ self._point)
+        self._goodness = wald.WaldTest(float(misfit @ misfit), len(values) - len(self._point))
+        self._symbols = tuple(sp.Symbol(f"beta_{n + 1}") for n in range(len(self._point)))
         self._names = list(labels) or [symbol.name for symbol in self._symbols]
 
     @property
@@ -46,38 +52,18 @@ class FunctionalFit(Tabular):
         return self._goodness
 
     @property
-    def params(self) -> pd.Series:
-        """The estimates of beta, named by the columns of X, or beta_1, beta_2, ..."""
-        return pd.Series(self._beta.copy(), self._names, name="estimate")
-
-    @property
-    def std_errors(self) -> pd.Series:
-        """Their standard errors."""
-        return pd.Series(np.linalg.norm(self._root, axis=1), self._names, name="std_error")
-
-    @property
-    def cov(self) -> pd.DataFrame:
-        """Their covariance matrix."""
-        return pd.DataFrame(self._root @ self._root.T, self._names, self._names)
-
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Wald intervals for beta."""
-        reach = normal_quantile(level) * self.std_errors
-        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
-
-    @property
     def functions(self) -> pd.DataFrame:
         """Each function as the first stage estimates it and as the model fits it, with errors."""
         return pd.DataFrame(
             {
                 "estimate": self._values,
                 "std_error": self._errors,
-                "fitted": self._design @ self._beta,
-                "fitted_error": np.linalg.norm(self._design @ self._root, axis=1),
+                "fitted": self._design @ self._point,
+                "fitted_error": np.linalg.norm(self._design @ self._cov_factor, axis=1),
             }
         )
 
-    def _delta(self, expressions: list[Any]) -> tuple[Array, Array]:
+    def _delta(self, expressions: Sequence[Any]) -> tuple[Array, Array]:
         known = {s.name: s for s in self._symbols} | dict(
             zip(self._names, self._symbols, strict=True)
         )
@@ -90,16 +76,9 @@ class FunctionalFit(Tabular):
                 )
             own.append(given.xreplace({s: known[s.name] for s in given.free_symbols}))
         function = vector_function(own, self._symbols)
-        return function.values(self._beta), dense(function.jacobian(self._beta)) @ self._root
-
-    def estimate(self, expression: Any) -> Estimate:
-        """A parameter by name, or a SymPy function of them, with its standard error."""
-        values, loadings = self._delta([expression])
-        return Estimate(float(values[0]), float(np.linalg.norm(loadings)))
-
-    def wald_test(self, restrictions: Any) -> wald.WaldTest:
-        """Test that some names, expressions or rows of a contrast matrix are all zero."""
-        return wald.wald_test(*self._delta(wald.restrictions(restrictions, self._symbols)))
+        return function.values(self._point), dense(
+            function.jacobian(self._point)
+        ) @ self._cov_factor
 
     def _blocks(self) -> list[Block]:
         rows = [
@@ -145,4 +124,4 @@ def functional_model(
             f"X needs one row, or U one column, for each of the {len(listed)} functions."
         )
     check_full_rank(design)
-    return FunctionalFit(*first_stage._delta(listed), design, column_labels(X))
+    return FunctionalFit(*wald.delta_method(first_stage, listed), design, column_labels(X))

@@ -1,28 +1,27 @@
 """Likelihood-ratio, Pearson, Neyman and Wald tests of fit, and residuals."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.linalg
 
 from symcat.errors import BoundaryWarning, ModelError, warn
-from symcat.inference.patterns import Zeros, by_pattern, membership, zero_note
+from symcat.fitting.evaluators import SaturatedMatrix
+from symcat.fitting.solution import Solution
+from symcat.inference.patterns import Zeros, by_pattern
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
-from symcat.measurement.base import Restricted
+from symcat.measurement.loglinear import LogLinear
+from symcat.measurement.matrices import Restricted
 from symcat.measurement.saturated import Saturated
-from symcat.mechanisms.mar import MAR
-from symcat.mechanisms.mcar import MCAR
-from symcat.model import Model
+from symcat.mechanisms.ignorable import MAR, MCAR
+from symcat.model import Model, quiet_fit
+from symcat.numeric.classes import Classes
 from symcat.numeric.functions import Array, dense, weighted_log
-from symcat.results.fit import Fit, confirmed
+from symcat.results.fit import Fit, confirmed, solution_of
 from symcat.results.wald import chi_square_tail
-from symcat.tables.display import class_index
-from symcat.tables.layout import ObservedClass
 from symcat.tables.table import Table
 
-ByClass = dict[tuple[int, ObservedClass], float]
+_NO_UNITS = 1e-9  # an expected count below this is zero
 _NAMES = {
     "likelihood_ratio": "likelihood ratio",
     "pearson": "Pearson",
@@ -71,14 +70,12 @@ def mcar_test(table: Table, zeros: float | str | None = None) -> GoodnessOfFit:
     >>> round(mcar_test(sc.datasets.load("six_cities")).likelihood_ratio, 2)
     45.54
     """
-    strata = by_pattern(table)
-    expected = np.array(list(expected_counts(_fitted(Model(table, mechanism=MCAR()))).values()))
-    counts = np.concatenate([stratum.counts for stratum in strata])
+    own, cells = by_pattern(table), _fitted(Model(table, mechanism=MCAR())).cell_table
+    counts, expected = own.counts, own.totals * (own.classes.sums @ cells.ravel())
     ratio = 2 * (weighted_log(counts, counts) - weighted_log(counts, expected)).sum()
-    pearson, neyman, notes = _distances(counts, expected, table, zeros)
-    df = sum(stratum.df for stratum in strata)
+    pearson, neyman, notes = _distances(own.classes, counts, expected, table, zeros)
     return GoodnessOfFit(
-        "MCAR, given MAR", max(float(ratio), 0), pearson, neyman, np.nan, df, " ".join(notes)
+        "MCAR, given MAR", max(float(ratio), 0), pearson, neyman, np.nan, own.df, " ".join(notes)
     )
 
 
@@ -97,120 +94,104 @@ def goodness_of_fit(
     >>> round(test.likelihood_ratio, 1), test.df
     (23.0, 1)
     """
-    model, is_default = confirmed(fit).model, within is None
+    model, small = confirmed(fit).model, solution_of(fit)
     if within is None:
         mechanism = MAR() if model.measurement == Saturated() else model.mechanism
-        within = _fitted(Model(model.table, mechanism=mechanism), fit._information)
-    df = within._assembly.sample_rank - fit._assembly.sample_rank
-    if not is_default:
+        large = _fitted(Model(model.table, mechanism=mechanism), small.information)
+    else:
         fit.compare(within)
-        if df < 0:
-            raise ModelError("within= must be the larger of the two models. Exchange them.")
-    small, large = expected_counts(fit), expected_counts(within)
-    keys = list(small | large)
-    same_mechanism = model.mechanism == within.model.mechanism
-    if is_default and not same_mechanism:  # the patterns that the model allows, not those seen
-        df = fit._assembly.sample_df - fit._assembly.sample_rank
-    larger, smaller = (np.array([found.get(key, 0.0) for key in keys]) for found in (large, small))
-    pearson, neyman, notes = _distances(larger, smaller, model.table, zeros, keys)
-    wald = np.nan
-    if same_mechanism and isinstance(model.measurement, Restricted):
-        wald = _wald(fit, within, model.measurement._is_logarithmic)
-    if fit.boundary or within.boundary:
-        notes.append("A fit is on the boundary, so the chi-square p-values are only a rough guide.")
-        if is_default:
-            warn(f"{notes[-1]} Compare them with a simulation.", BoundaryWarning)
-    ratio = max(2 * (within.loglik - fit.loglik), 0)
-    inner, outer = fit._assembly, within._assembly
+        large = solution_of(within)
+    inner, outer = small.assembly, large.assembly
+    df, same_mechanism = outer.sample_rank - inner.sample_rank, inner.mechanism == outer.mechanism
     title = f"{inner.title} within {outer.title}"
+    if within is not None and df < 0:
+        raise ModelError("within= must be the larger of the two models. Exchange them.")
     if same_mechanism:
         title = f"{inner.measurement!r} within {outer.measurement!r}, given {inner.mechanism!r}"
-    elif is_default:
-        title = f"{inner.title} against the observed table"
-    return GoodnessOfFit(title, ratio, pearson, neyman, wald, df, " ".join(notes))
+    elif within is None:  # the patterns that the model allows, not those seen
+        title, df = f"{inner.title} against the observed table", inner.sample_df - inner.sample_rank
+    expected = _expected(large), _expected(small)
+    classes = expected[1][0].union(expected[0][0])
+    larger, smaller = (own.values_at(classes, means) for own, means in expected)
+    pearson, neyman, notes = _distances(classes, larger, smaller, model.table, zeros)
+    has_wald = same_mechanism and isinstance(model.measurement, Restricted)
+    gain, is_on_boundary = small.gain_of(large)
+    if is_on_boundary:
+        notes.append("A fit is on the boundary, so the chi-square p-values are only a rough guide.")
+        if within is None:
+            warn(f"{notes[-1]} Compare them with a simulation.", BoundaryWarning)
+    wald = _wald(small, large) if has_wald else np.nan
+    return GoodnessOfFit(title, max(2 * gain, 0), pearson, neyman, wald, df, " ".join(notes))
 
 
-def _fitted(model: Model, information: str = "observed") -> Fit:
-    is_available = not model._assembly.ignores_mechanism
-    fit = model._fit("auto", information=information if is_available else "observed")
-    if not fit.converged:
-        raise ModelError(f"The reference fit, {model._assembly.title}, did not converge.")
-    return fit
+def _fitted(model: Model, information: str = "observed") -> Solution:
+    solution = solution_of(quiet_fit(model))
+    if not solution.converged:
+        raise ModelError(f"The reference fit, {solution.assembly.title}, did not converge.")
+    return solution.restated(solution.optima, information)
+
+
+def _expected(solution: Solution) -> tuple[Classes, Array]:
+    """Under MAR an empty class is expected to be empty, as in Poleto et al. (2014)."""
+    classes, means = solution.expected_counts
+    if solution.assembly.mechanism != MAR():
+        return classes, means
+    seen = solution.assembly.sample[0]
+    return seen, classes.values_at(seen, means)
 
 
 def _distances(
-    larger: Array, smaller: Array, table: Table, zeros: Zeros, keys: Any = None
+    classes: Classes, larger: Array, smaller: Array, table: Table, zeros: Zeros
 ) -> tuple[float, float, list[str]]:
     """Pearson's and Neyman's statistics. A class that both fits leave empty adds nothing."""
     squares, notes, below = (larger - smaller) ** 2, [], larger
-    used = np.maximum(larger, smaller) > 1e-9
-    if zeros is not None and np.any(larger[used] < 1e-9):
-        strata = by_pattern(table)
-        small = {
-            (s, entry): value
-            for s, stratum in enumerate(strata)
-            for entry, value in zip(stratum.classes, stratum.without_zeros(zeros), strict=True)
-        }
-        below = np.where(larger < 1e-9, [small.get(key, 0) for key in keys or small], larger)
-        notes.append(f"{zero_note(strata, zeros)} in the denominators of Neyman's statistic.")
+    used = np.maximum(larger, smaller) > _NO_UNITS
+    has_zeros = np.any(larger[used] < _NO_UNITS)
+    if has_zeros and zeros is not None:
+        own = by_pattern(table)
+        small = own.classes.values_at(classes, own.without_zeros(zeros))
+        below = np.where(larger < _NO_UNITS, small, larger)
+        notes.append(f"{own.note(zeros)} in the denominators of Neyman's statistic.")
     with np.errstate(divide="ignore"):
         pearson, neyman = (float(np.sum(squares[used] / d[used])) for d in (smaller, below))
-    if zeros is None and np.any(larger[used] < 1e-9):
+    if has_zeros and zeros is None:
         neyman = np.nan
         notes.append("Neyman's statistic is left out, since some counts are zero; see zeros=.")
     return pearson, neyman, notes
 
 
-def expected_counts(fit: Fit) -> ByClass:
-    """Under MAR a class keeps the missingness probability of the saturated fit, n / (N p)."""
-    model, assembly = fit.model, fit._assembly
-    expected: ByClass = {}
-    if model.mechanism == MCAR():
-        for s, (stratum, cells) in enumerate(
-            zip(by_pattern(model.table), fit._cell_table, strict=True)
-        ):
-            values = stratum.expected(cells)
-            expected |= {(s, c): e for c, e in zip(stratum.classes, values, strict=True)}
-    elif model.mechanism == MAR():
-        saturated = fit if model.measurement == Saturated() else _fitted(Model(model.table))
-        strata = zip(assembly.observed, fit._cell_table, saturated._cell_table, strict=True)
-        for s, (observed, cells, best) in enumerate(strata):
-            sums = membership(assembly.tally.grid, list(observed))
-            ratios = zip(observed.items(), (sums @ cells) / (sums @ best), strict=True)
-            expected |= {(s, entry): count * ratio for (entry, count), ratio in ratios}
-    else:
-        for part, point in zip(assembly.parts, assembly.by_part(fit._point), strict=True):
-            values = part.totals * part.engine.likelihood.probabilities(point)
-            expected |= dict(zip(part.class_keys, values, strict=True))
-    return expected
-
-
-def _wald(fit: Fit, within: Fit, is_logarithmic: bool) -> float:
+def _wald(small: Solution, large: Solution) -> float:
     """The distance from the larger fit to the smaller model, in the larger fit's information.
 
     Written with the information and not its inverse, it stays finite when a cell estimate is zero.
     """
-    spec, cells = fit._assembly.parts[0].spec, within._cell_table
-    origin = spec.measurement_function.values(spec.start)
-    span = dense(spec.measurement_function.jacobian(spec.start))
-    gap = cells.ravel() - origin
-    if is_logarithmic:
-        spread = scipy.linalg.block_diag(*(np.diag(p) - np.outer(p, p) for p in cells))
-        logs = np.log(np.where(cells.ravel() > 1e-14, cells.ravel(), 1))
-        gap, span = spread @ logs, spread @ (span / origin[:, None])
-    slopes = scipy.linalg.block_diag(
-        *(dense(m.part.spec.measurement_function.jacobian(m.point)) for m in within._maxima)
-    )
-    moves = np.linalg.lstsq(slopes, np.column_stack([gap, span]), rcond=None)[0]
-    free = np.column_stack([moves[:, 1:], np.eye(len(moves))[:, ~slopes.any(axis=0)]])
-    # The expected information is infinite towards an empty class; the observed one is not.
-    kind = "observed" if within.boundary else within._information
-    information = within.model.compile().information(within._point, kind=kind)
-    curvatures, axes = np.linalg.eigh(information)
-    root = (axes * np.sqrt(np.maximum(curvatures, 0))).T
-    target = root @ moves[:, 0]
-    misfit = target - root @ free @ np.linalg.lstsq(root @ free, target, rcond=1e-10)[0]
-    return float(misfit @ misfit)
+    evaluator, cells = small.parts[0].evaluator, large.cell_table[..., None]
+    origin = evaluator.cells.values(evaluator.start).reshape(cells.shape)
+    span = dense(evaluator.cells.jacobian(evaluator.start)).reshape(*cells.shape[:2], -1)
+    changes = np.concatenate([cells - origin, span], axis=2)  # the gap, and what the model allows
+    if isinstance(small.assembly.measurement, LogLinear):
+        changes = np.concatenate([np.log(np.where(cells > 1e-14, cells, 1)), span / origin], axis=2)
+        changes = cells * (changes - (cells * changes).sum(axis=1, keepdims=True))
+    squares = np.zeros((changes.shape[2],) * 2)
+    for own in large.fitted:
+        moves = changes[list(own.part.strata)].reshape(-1, len(squares))
+        if isinstance(own.part.evaluator, SaturatedMatrix):
+            moves, nuisance = moves[:-1], np.zeros((len(moves) - 1, 0))
+        else:
+            jacobian = dense(own.part.evaluator.cells.jacobian(own.optimum.point))
+            moves = np.linalg.lstsq(jacobian, moves, rcond=None)[0]
+            nuisance = np.eye(len(moves))[:, ~jacobian.any(axis=0)]
+        # The expected information is infinite towards an empty class; the observed one is not.
+        both, times = np.hstack([moves, nuisance]), own.information(bool(large.boundary))
+        squares += _minimised(np.array([*map(times, both.T)]) @ both, len(squares))
+    return max(float(_minimised(squares, 1)[0, 0]), 0.0)
+
+
+def _minimised(form: Array, kept: int) -> Array:
+    """A quadratic form in its first few variables, with the others at their best."""
+    scales = np.sqrt(np.maximum(np.diag(form)[kept:], 1e-300))
+    cross, rest = form[:kept, kept:] / scales, form[kept:, kept:] / scales / scales[:, None]
+    return np.asarray(form[:kept, :kept] - cross @ np.linalg.pinv(rest, 1e-13, True) @ cross.T)
 
 
 def residuals(fit: Fit) -> pd.DataFrame:
@@ -223,16 +204,22 @@ def residuals(fit: Fit) -> pd.DataFrame:
     >>> found.shape[0], found.columns.tolist()
     (9, ['observed', 'expected', 'pearson', 'deviance'])
     """
-    tally, expected = fit._assembly.tally, expected_counts(fit)
-    counts = np.array([fit._assembly.observed[s].get(entry, 0) for s, entry in expected], float)
-    means = np.array(list(expected.values()))
+    solution = solution_of(fit)
+    assembly, (classes, means) = solution.assembly, _expected(solution)
+    counts = assembly.sample[0].values_at(classes, assembly.sample[1])
+    rows = np.arange(len(classes))
+    if assembly.mechanism == MAR():
+        rows = np.lexsort([*classes.codes.T[::-1], classes.is_coarse, classes.stratum])
+    elif assembly.is_ignorable:
+        rows = np.flatnonzero(np.bincount(classes.pattern, counts)[classes.pattern])
+    classes, counts, means = classes.take(rows), counts[rows], means[rows]
     deviance = 2 * (weighted_log(counts, counts) - weighted_log(counts, means) - counts + means)
     return pd.DataFrame(
         {
             "observed": counts,
             "expected": means,
-            "pearson": (counts - means) / np.sqrt(np.where(means > 1e-9, means, 1)),
+            "pearson": (counts - means) / np.sqrt(np.where(means > _NO_UNITS, means, 1)),
             "deviance": np.sign(counts - means) * np.sqrt(np.maximum(deviance, 0)),
         },
-        class_index(tally, list(expected)),
+        classes.index(assembly.tally),
     )

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from symcat.errors import BoundaryWarning, ModelError, warn
+from symcat.errors import BoundaryWarning, ModelError, TooLargeError, warn
 from symcat.fitting.cells import on_cells
-from symcat.inference.patterns import Zeros, by_pattern, zero_note
+from symcat.inference.patterns import Zeros, by_pattern
+from symcat.limits import MOST_ENTRIES
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
-from symcat.mechanisms.mcar import MCAR
-from symcat.model import Model
+from symcat.mechanisms.ignorable import MCAR
+from symcat.model import Model, assembly_of
 from symcat.numeric.functions import Array, dense
 from symcat.results.estimate import Estimate
 from symcat.results.wald import chi_square_tail, chi_square_text
@@ -22,20 +23,27 @@ class LeastSquaresFit(Tabular):
     """Cell probabilities by weighted least squares. Made by `wls`; never changes."""
 
     def __init__(self, table: Table, zeros: Zeros) -> None:
-        strata = by_pattern(table)
-        self._model = Model(table, mechanism=MCAR())
-        cells, loadings, self._statistic = [], [], 0.0
-        for stratum in strata:
-            variances = stratum.without_zeros(zeros)
-            if np.any(variances == 0):
-                raise ModelError(
-                    "Weighted least squares divides by each count, and this table has "
-                    "zeros. Choose "
-                    'a replacement with zeros=, such as 0.5 or "koch", or use maximum likelihood.'
-                )
-            expected = dense(stratum.membership) * (stratum.totals / np.sqrt(variances))[:, None]
+        own, cells, cov_factor, self._statistic = by_pattern(table), [], [], 0.0
+        self._model, classes, every = (
+            Model(table, mechanism=MCAR()),
+            own.classes,
+            own.without_zeros(zeros),
+        )
+        if np.any(every == 0):
+            raise ModelError(
+                "Weighted least squares divides by each count, and this table has zeros. Choose a "
+                'replacement with zeros=, such as 0.5 or "koch", or use maximum likelihood.'
+            )
+        if len(classes) * classes.grid.n_cells > MOST_ENTRIES / 3 * classes.n_strata:
+            raise TooLargeError(
+                "This table is too large for least squares. Use maximum likelihood."
+            )
+        for stratum in range(classes.n_strata):
+            rows = np.flatnonzero(classes.stratum == stratum)
+            variances, sums = every[rows], dense(classes.take(rows, [stratum]).matrix)
+            expected = sums * (own.totals[rows] / np.sqrt(variances))[:, None]
             design = expected[:, :-1] - expected[:, -1:]  # the last cell is one minus the rest
-            target = stratum.counts / np.sqrt(variances) - expected[:, -1]
+            target = own.counts[rows] / np.sqrt(variances) - expected[:, -1]
             if not len(design) or np.linalg.matrix_rank(design) < design.shape[1]:
                 raise ModelError(
                     "A stratum has no complete cases, so least squares cannot determine its cells. "
@@ -45,10 +53,10 @@ class LeastSquaresFit(Tabular):
             root = np.linalg.inv(r)
             free = root @ q.T @ target
             cells.append(np.append(free, 1 - free.sum()))
-            loadings.append(np.vstack([root, -root.sum(axis=0)]))
+            cov_factor.append(np.vstack([root, -root.sum(axis=0)]))
             self._statistic += float(np.sum((target - design @ free) ** 2))
-        self._cells, self._loadings = cells, loadings
-        self._df, self._note = sum(stratum.df for stratum in strata), zero_note(strata, zeros)
+        self._cells, self._cov_factor = cells, cov_factor
+        self._df, self._note = own.df, own.note(zeros)
 
     @property
     def model(self) -> Model:
@@ -56,7 +64,7 @@ class LeastSquaresFit(Tabular):
         return self._model
 
     def _by_cell(self, values: list[Array], name: str) -> pd.Series:
-        assembly = self._model._assembly
+        assembly = assembly_of(self._model)
         return pd.Series(
             on_cells(assembly.tally, np.concatenate(values)), assembly.cell_index, name=name
         )
@@ -69,7 +77,9 @@ class LeastSquaresFit(Tabular):
     @property
     def probability_errors(self) -> pd.Series:
         """The standard error of each."""
-        return self._by_cell([np.linalg.norm(rows, axis=1) for rows in self._loadings], "std_error")
+        return self._by_cell(
+            [np.linalg.norm(rows, axis=1) for rows in self._cov_factor], "std_error"
+        )
 
     @property
     def admissible(self) -> bool:
@@ -92,29 +102,24 @@ class LeastSquaresFit(Tabular):
         return chi_square_tail(self._statistic, self._df)
 
     def _delta(self, expressions: list[Any]) -> tuple[Array, Array]:
-        assembly = self._model._assembly
-        spare = [
-            len(p.parameters) + 1 - len(c) for p, c in zip(assembly.parts, self._cells, strict=True)
-        ]
-        point = np.concatenate(
-            [np.append(c[:-1], [np.nan] * n) for c, n in zip(self._cells, spare, strict=True)]
-        )
-        root = scipy.linalg.block_diag(*(rows[:-1] for rows in self._loadings))
-        function, known = assembly.functions(expressions), ~np.isnan(point)
-        with np.errstate(all="ignore"):
-            slopes = dense(function.jacobian(np.nan_to_num(point)))
-            values, loadings = function.values(np.nan_to_num(point)), slopes[:, known] @ root
-        if np.any(slopes[:, ~known]) or not np.all(np.isfinite(values + loadings.sum(axis=1))):
+        quantities = assembly_of(self._model).quantities
+        if is_covered := quantities.covers(expressions):
+            function = quantities.function(expressions, range(len(self._cells)))
+            point = np.concatenate([cells[:-1] for cells in self._cells])
+            root = scipy.linalg.block_diag(*(rows[:-1] for rows in self._cov_factor))
+            with np.errstate(all="ignore"):
+                values, cov_factor = function.values(point), function.jacobian(point) @ root
+        if not is_covered or not np.all(np.isfinite(values + cov_factor.sum(axis=1))):
             raise ModelError(
                 "Least squares gives only functions of the cell probabilities, and only where they "
                 "are finite. Look for estimates that are not positive."
             )
-        return values, loadings
+        return values, cov_factor
 
     def estimate(self, expression: Any) -> Estimate:
         """A SymPy function of the cell probabilities, with its delta-method error."""
-        values, loadings = self._delta([expression])
-        return Estimate(float(values[0]), float(np.linalg.norm(loadings)))
+        values, cov_factor = self._delta([expression])
+        return Estimate(float(values[0]), float(np.linalg.norm(cov_factor)))
 
     def _blocks(self) -> list[Block]:
         index = self.probabilities.index.to_frame().astype(str)

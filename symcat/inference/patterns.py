@@ -1,17 +1,18 @@
-"""A stratum as one multinomial for each pattern, and the replacement of its zero counts."""
+"""A table as one multinomial for each stratum and pattern, and the replacement of its zeros."""
 
+import itertools
+import math
 import numbers
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sparse
 
-from symcat.errors import ModelError
-from symcat.numeric.functions import Array, compact
-from symcat.tables.layout import CellGrid, ObservedClass
-from symcat.tables.table import Table
+from symcat.errors import ModelError, TooLargeError
+from symcat.limits import MOST_ENTRIES
+from symcat.numeric.classes import Classes
+from symcat.numeric.functions import Array
+from symcat.tables.table import Table, tally_of
 from symcat.tables.tally import CellSet, Tally
 
 Zeros = float | str | None
@@ -21,99 +22,82 @@ Zeros = float | str | None
 class Patterned:
     """Every class of each pattern that occurs, the empty classes included."""
 
-    classes: tuple[ObservedClass, ...]
+    classes: Classes
     counts: Array
-    pattern: Array  # each class's pattern, numbered from 0
-    membership: Any  # (class, possible cell)
 
     @property
     def totals(self) -> Array:
         """For each class, the number of units in its pattern."""
-        return np.bincount(self.pattern, self.counts)[self.pattern]
+        return np.bincount(self.classes.pattern, self.counts)[self.classes.pattern]
 
     @property
     def df(self) -> int:
         """The free class shares, less the combinations of cell probabilities that they fix."""
-        gram = sparse.csr_array(self.membership.T @ self.membership).toarray()
-        fixed = np.linalg.matrix_rank(gram, hermitian=True) - 1 if self.classes else 0
-        return int(len(self.classes) - len(set(self.pattern)) - fixed)
+        fixed = sum(self._rank(s) - 1 for s, seen in enumerate(self.classes.patterns) if seen)
+        return len(self.classes) - len(self.classes.examples) - fixed
 
-    def expected(self, cells: Array) -> Array:
-        """The counts under MCAR: each pattern's units, shared out by these cell probabilities."""
-        return np.asarray(self.totals * (self.membership @ cells))
+    def _rank(self, stratum: int) -> int:
+        """Of a stratum's classes: a dimension for each interaction that some pattern shows."""
+        grid, patterns = self.classes.grid, self.classes.patterns[stratum]
+        if grid.complete in patterns:
+            return grid.n_cells
+        if not grid.impossible:
+            shown = {x for p in patterns for x in itertools.product(*({1, gone} for gone in p))}
+            return sum(
+                math.prod((n - 1) ** (1 - gone) for n, gone in zip(grid.sizes, x, strict=True))
+                for x in shown
+            )
+        if grid.n_cells**2 > MOST_ENTRIES / 10:
+            raise TooLargeError(
+                "With structural zeros and no complete case, this needs fewer cells."
+            )
+        own = self.classes.take(np.flatnonzero(self.classes.stratum == stratum), [stratum]).matrix
+        return int(np.linalg.matrix_rank((own.T @ own).toarray(), hermitian=True))
 
     def without_zeros(self, zeros: Zeros) -> Array:
         if zeros is None:
             return self.counts
         if zeros == "koch":  # Koch, Imrey and Reinfurt (1972)
-            small = 1 / (np.bincount(self.pattern)[self.pattern] * self.totals)
+            small = 1 / (np.bincount(self.classes.pattern)[self.classes.pattern] * self.totals)
             return np.where(self.counts == 0, small, self.counts)
         if isinstance(zeros, bool) or not isinstance(zeros, numbers.Real) or not 0 < zeros < np.inf:
             raise ModelError(f'zeros= must be a positive number, or "koch"; got {zeros!r}.')
         return np.where(self.counts == 0, float(zeros), self.counts)
 
-
-def membership(grid: CellGrid, classes: Sequence[ObservedClass]) -> Any:
-    rows = np.repeat(np.arange(len(classes)), [len(entry.cells) for entry in classes])
-    columns = np.searchsorted(
-        grid.cells, [cell for entry in classes for cell in entry.cells]
-    ).astype(int)
-    entries = (np.ones(len(rows)), (rows, columns))
-    return compact(sparse.coo_array(entries, shape=(len(classes), len(grid.cells))))
+    def note(self, zeros: Zeros) -> str:
+        """What was replaced, for a result's display; empty if nothing was."""
+        replaced = int(np.sum(self.counts == 0))
+        value = "1 / (classes x pattern total)" if zeros == "koch" else zeros
+        return f"Zero counts ({replaced}) were replaced by {value}" if replaced and zeros else ""
 
 
 def numeric_tally(table: Table) -> Tally:
-    if not isinstance(table, Table) or table._tally.is_symbolic:
+    if not isinstance(table, Table) or tally_of(table).is_symbolic:
         raise ModelError("This needs a Table of numeric counts.")
-    return table._tally
+    return tally_of(table)
 
 
-def by_pattern(table: Table) -> list[Patterned]:
-    tally, strata = numeric_tally(table), []
-    for stratum in range(len(tally.stratum_labels)):
-        observed = tally.classes(stratum)
-        if any(entry.pattern is None for entry in observed):
-            raise ModelError(
-                "This method needs each unit's missingness pattern, and coarsened answers have "
-                "none. Fit the table by maximum likelihood under MAR()."
-            )
-        patterns = sorted({entry.pattern for entry in observed if entry.pattern is not None})
-        classes = [entry for pattern in patterns for entry in tally.grid.classes(pattern)]
-        counts = np.array([observed.get(entry, 0) for entry in classes], dtype=float)
-        number = np.array([patterns.index(entry.pattern or ()) for entry in classes], dtype=int)
-        strata.append(Patterned(tuple(classes), counts, number, membership(tally.grid, classes)))
-    return strata
+def by_pattern(table: Table) -> Patterned:
+    seen, counts = Classes.observed(numeric_tally(table))
+    if seen.sets:
+        raise ModelError(
+            "This method needs each unit's missingness pattern, and coarsened answers have "
+            "none. Fit the table by maximum likelihood under MAR()."
+        )
+    classes = seen.with_empty()
+    return Patterned(classes, seen.values_at(classes, counts))
 
 
-def zero_note(strata: Iterable[Patterned], zeros: Zeros) -> str:
-    """What was replaced, for a result's display; empty if nothing was."""
-    replaced = sum(int(np.sum(stratum.counts == 0)) for stratum in strata)
-    value = "1 / (classes x pattern total)" if zeros == "koch" else zeros
-    return f"Zero counts ({replaced}) were replaced by {value}" if replaced and zeros else ""
-
-
-def blank_tally(like: Tally, classes: Sequence[Sequence[ObservedClass]]) -> Tally:
-    """A row for each ordinary class of each stratum, in order, with no units yet."""
-    rows = [(s, c) for s, own in enumerate(classes) for c in own if c.pattern is not None]
-    codes = [like.grid.codes(c) for _, c in rows]
-    stratum = np.array([s for s, _ in rows])
-    return replace(
-        like, codes=np.array(codes), counts=np.zeros(len(rows)), stratum=stratum, irregular=()
-    )
-
-
-def filled(
-    blank: Tally, classes: Sequence[Sequence[ObservedClass]], counts: Array, note: str
-) -> Table:
-    """The blank tally with a count for every class, the coarsened ones included."""
-    rows = [(stratum, entry) for stratum, own in enumerate(classes) for entry in own]
-    ordinary = np.array([entry.pattern is not None for _, entry in rows])
-    sets = (
-        CellSet(s, c.cells, n) for (s, c), n in zip(rows, counts, strict=True) if c.pattern is None
-    )
-    return Table(
-        replace(blank, counts=counts[ordinary], notes=(note,) if note else ()).with_sets(sets)
-    )
+def filled(like: Tally, classes: Classes, counts: Array, note: str) -> Table:
+    """A table of the same variables and strata, with a count for each of these classes."""
+    rows, notes = ~classes.is_coarse, (note,) if note else ()
+    ordinary: dict[str, Any] = {
+        "codes": classes.codes[rows],
+        "counts": counts[rows],
+        "stratum": classes.stratum[rows],
+    }
+    sets = (CellSet(int(classes.stratum[n]), own, counts[n]) for n, own in classes.sets.items())
+    return Table(replace(like, irregular=(), notes=notes, **ordinary).with_sets(sets))
 
 
 def replace_zeros(table: Table, zeros: float | str) -> Table:
@@ -127,11 +111,8 @@ def replace_zeros(table: Table, zeros: float | str) -> Table:
     >>> replace_zeros(table, 0.5).n - table.n
     0.5
     """
-    strata = by_pattern(table)
-    classes = [stratum.classes for stratum in strata]
-    counts = np.concatenate([stratum.without_zeros(zeros) for stratum in strata])
-    if not (note := zero_note(strata, zeros)):
+    own = by_pattern(table)
+    counts = own.without_zeros(zeros)
+    if not (note := own.note(zeros)):
         return table
-    return filled(
-        blank_tally(table._tally, classes), classes, counts, " ".join([*table.notes, f"{note}."])
-    )
+    return filled(tally_of(table), own.classes, counts, " ".join([*table.notes, f"{note}."]))

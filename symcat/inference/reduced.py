@@ -11,13 +11,13 @@ from symcat.inference.patterns import numeric_tally
 from symcat.inference.simulation import Sampler
 from symcat.markup import Block, Heading, Paragraph, Tabular
 from symcat.measurement.saturated import Saturated
-from symcat.mechanisms.bcmar import BCMAR
-from symcat.model import Model
-from symcat.results.estimate import Estimate
-from symcat.results.fit import Fit, confirmed
+from symcat.mechanisms.bcmar import BCMAR, block_axes
+from symcat.model import Model, quiet_fit
+from symcat.results.estimate import Estimate, quiet_estimate
+from symcat.results.fit import Fit, cell_blocks, confirmed, solution_of
 from symcat.tables import reshape
 from symcat.tables.display import count_text
-from symcat.tables.table import Table
+from symcat.tables.table import Table, tally_of
 
 
 class ReducedLikelihood(Tabular):
@@ -26,13 +26,13 @@ class ReducedLikelihood(Tabular):
     def __init__(self, table: Table, blocks: Any, measurement: Any) -> None:
         tally = numeric_tally(table)
         self._table, self._blocks_given, self._measurement = table, blocks, measurement
-        self._axes = BCMAR(blocks=blocks)._axes(tally)
+        self._axes = block_axes(BCMAR(blocks=blocks), tally)
         is_cut = (reshape.forgotten(tally, self._axes) != tally.missing).any(axis=1)
         self._n_cut = float(tally.counts[is_cut].sum())
         self._fit = self._model(table).fit()
 
     def _model(self, table: Table) -> Model:
-        return Model(Table(reshape.monotone_part(table._tally, self._axes)), self._measurement)
+        return Model(Table(reshape.monotone_part(tally_of(table), self._axes)), self._measurement)
 
     @property
     def fit(self) -> Fit:
@@ -68,14 +68,17 @@ class ReducedLikelihood(Tabular):
         named = estimands if is_named else {"estimand": estimands}
         mechanism = BCMAR(restriction, blocks=self._blocks_given)
         full = confirmed(Model(self._table, self._measurement, mechanism).fit())
-        expected = Sampler.of(full, None, None).expected()
-        limits = Fit(full.model, full._maxima, "expected"), self._model(expected)._fit("auto")
+        own, expected = solution_of(full), Sampler.of(full, None, None).expected()
+        limits = (
+            Fit(full.model, own.restated(own.optima, "expected")),
+            quiet_fit(self._model(expected)),
+        )
         rows = {}
         for name, estimand in named.items():
             found = [fit.estimate(estimand) for fit in (self._fit, full)]
-            best, own = (fit._estimate(estimand)[0].std_error for fit in limits)
+            best, reached = (quiet_estimate(fit, estimand)[0].std_error for fit in limits)
             rows[name] = [x for one in found for x in (one.value, one.std_error)]
-            rows[name].append((best / own) ** 2 if own else np.nan)
+            rows[name].append((best / reached) ** 2 if reached else np.nan)
         columns = ["reduced", "reduced_error", "full", "full_error", "efficiency"]
         return pd.DataFrame.from_dict(rows, "index", columns=columns)
 
@@ -83,7 +86,7 @@ class ReducedLikelihood(Tabular):
         text = "The pattern is block monotone, so this is the full likelihood."
         if self._n_cut:
             text = f"{count_text(self._n_cut)} units lose answers that follow an incomplete block."
-        return [Heading("Reduced likelihood"), Paragraph(text), self._fit._cell_grid()]
+        return [Heading("Reduced likelihood"), Paragraph(text), *cell_blocks(self._fit)]
 
 
 def reduced_likelihood(

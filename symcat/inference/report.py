@@ -7,33 +7,36 @@ from typing import Any
 
 import pandas as pd
 
-from symcat.errors import TooLargeError
+from symcat import limits
+from symcat.errors import TooLargeError, problems_of
+from symcat.fitting.parts import WrittenPart
 from symcat.inference.goodness import goodness_of_fit
-from symcat.markup import Block, Heading, Paragraph, Tabular
+from symcat.markup import Block, Heading, Paragraph, Tabular, blocks_of
 from symcat.measurement.saturated import Saturated
-from symcat.model import Model
-from symcat.results.identifiability import Identifiability
-
-_MOST_TO_CROSS_CHECK = 800  # parameters in one stratum; beyond this Newton takes minutes
-_UNCHECKED = "The model is too large to be cross-checked here."
+from symcat.model import Model, assembly_of
 
 
 class Report(Tabular):
+    """What a large table cannot have, or would take minutes to get, is left out."""
+
     def __init__(self, model: Model) -> None:
-        self.model, self.fit, self.closed_form = model, model.fit(), model.closed_form()
-        self.identifiability: Identifiability | None = None
-        with contextlib.suppress(TooLargeError):
-            self.identifiability = model.identifiability()
-        is_restricted = model.measurement != Saturated() and self.fit.converged
-        self.goodness = goodness_of_fit(self.fit) if is_restricted else None
-        size = max(len(part.parameters) for part in model._assembly.parts)
-        self.check = model.cross_check() if size <= _MOST_TO_CROSS_CHECK else None
+        self.model, self.assembly, self.fit = model, assembly_of(model), model.fit()
+        self.closed_form = self.identifiability = self.goodness = self.check = None
+        is_written = isinstance(self.assembly.parts[0], WrittenPart)
+        if is_written or self.assembly.n_cells <= limits.MOST_CELLS_TO_DERIVE_UNASKED:
+            self.closed_form = model.closed_form()
+            with contextlib.suppress(TooLargeError):
+                self.identifiability = model.identifiability()
+        if model.measurement != Saturated() and self.fit.converged:
+            self.goodness = goodness_of_fit(self.fit)
+        if self.assembly.most_parameters() <= limits.MOST_PARAMETERS_TO_CROSS_CHECK:
+            self.check = model.cross_check()
 
     @property
     def warnings(self) -> list[str]:
         disagreements = self.check.problems if self.check is not None else ()
-        return [message for message, _ in self.fit._problems()] + [
-            f"The roads disagree: {problem}." for problem in disagreements
+        return [message for message, _ in problems_of(self.fit)] + [
+            f"The methods disagree: {problem}." for problem in disagreements
         ]
 
     @property
@@ -41,26 +44,20 @@ class Report(Tabular):
         return self.fit.converged and (self.check is None or self.check.agree)
 
     def _blocks(self) -> list[Block]:
-        assembly = self.model._assembly
-        counts: list[Block] = [
-            Heading("Identifiability"),
-            Paragraph(
-                f"{assembly.n_parameters} parameters and {assembly.data_df} degrees of freedom; "
-                "too many for an exact rank."
-            ),
-        ]
-        unchecked: list[Block] = [Paragraph(_UNCHECKED)]
+        counts = (
+            f"{self.assembly.n_parameters} parameters and {self.assembly.data_df} degrees of "
+            "freedom; too many for an exact rank."
+        )
+        unchecked = "The model is too large to be cross-checked unasked; see Model.cross_check."
         return [
-            *self.model.table._blocks(),
-            *(counts if self.identifiability is None else self.identifiability._blocks()),
-            *self.closed_form._blocks(),
-            *self.fit._blocks(),
-            *(self.goodness._blocks() if self.goodness else ()),
-            *(unchecked if self.check is None else self.check._blocks()),
+            *blocks_of(self.model.table),
+            *(blocks_of(self.identifiability) or [Heading("Identifiability"), Paragraph(counts)]),
+            *blocks_of(self.closed_form, self.fit, self.goodness),
+            *(blocks_of(self.check) or [Paragraph(unchecked)]),
         ]
 
     def _derived(self) -> dict[str, Any]:
-        assembly, form = self.model._assembly, self.closed_form
+        assembly, form = self.assembly, self.closed_form
         return {
             "identifiability": {
                 "n_parameters": assembly.n_parameters,
@@ -69,21 +66,25 @@ class Report(Tabular):
                 "unidentified": self.identifiability and self.identifiability.unidentified,
             },
             "closed_form": {
-                "found": form.found,
-                "admissible": form.admissible,
-                "formulas": {x.name: str(value) for x, value in form.formulas.items()},
-                "free": [x.name for x in form.free],
-                "conditions": [str(condition) for condition in form.conditions],
-            },
+                "found": bool(form),
+                "admissible": form is not None and form.admissible,
+                "formulas": {x.name: str(v) for x, v in getattr(form, "formulas", {}).items()},
+                "free": [x.name for x in getattr(form, "free", ())],
+                "conditions": [*map(str, getattr(form, "conditions", ()))],
+            }
+            if assembly.n_cells <= limits.MOST_CELLS_IN_SYMBOLS
+            else None,
         }
 
     def _errors(self) -> tuple[pd.Series, pd.Series]:
+        if self.assembly.most_parameters() > limits.MOST_DESIGN_COLUMNS:
+            return self.fit.params * math.nan, self.fit.probabilities * math.nan
         return self.fit.std_errors, self.fit.probability_errors
 
     def as_json(self) -> dict[str, Any]:
         """Plain data, with null for a number that does not exist."""
         table, fit = self.model.table, self.fit
-        measurement, mechanism = self.model._families
+        measurement, mechanism = self.assembly.measurement, self.assembly.mechanism
         errors, cell_errors = self._errors()
         cells = fit.probabilities.index.to_frame().to_dict("records")
         report = {
@@ -104,7 +105,7 @@ class Report(Tabular):
                 "ignorable_loglik": fit.ignorable_loglik,
                 "boundary": fit.boundary,
                 "unidentified": fit.unidentified,
-                "terms": fit._labels,
+                "terms": self.assembly.quantities.labels,
                 "params": fit.params.to_dict(),
                 "std_errors": errors.to_dict(),
                 "probabilities": [
@@ -123,30 +124,10 @@ class Report(Tabular):
             report["cross_check"] = {
                 "agree": self.check.agree,
                 "problems": self.check.problems,
-                "roads": self.check.table.to_dict(),
+                # "roads" is the released name of the same entry.
+                **dict.fromkeys(("methods", "roads"), self.check.table.to_dict()),
             }
         return dict(_plain(report))
-
-
-class LargeReport(Report):
-    """With no symbols there is no closed form, rank or second road; and errors cost too much."""
-
-    def __init__(self, model: Model) -> None:
-        self.model, self.fit, self.goodness, self.check = model, model.fit(), None, None
-
-    def _blocks(self) -> list[Block]:
-        return [*self.model.table._blocks(), *self.fit._blocks(), Paragraph(_UNCHECKED)]
-
-    def _derived(self) -> dict[str, Any]:
-        return {"identifiability": None, "closed_form": None}
-
-    def _errors(self) -> tuple[pd.Series, pd.Series]:
-        return self.fit.params * math.nan, self.fit.probabilities * math.nan
-
-
-def report_on(model: Model) -> Report:
-    is_large = model._large is not None and not model._large.can_have_symbols
-    return LargeReport(model) if is_large else Report(model)
 
 
 def _plain(item: Any) -> Any:

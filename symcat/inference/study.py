@@ -12,10 +12,14 @@ import pandas as pd
 from tqdm import tqdm
 
 from symcat.errors import DroppedReplicateWarning, ModelError, SymcatError, SymcatWarning, warn
+from symcat.fitting.assembly import by_part
+from symcat.fitting.resampling import refit
 from symcat.inference.simulation import Sampler
-from symcat.inference.together import ByLikelihood
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
+from symcat.model import Model, quiet_fit
+from symcat.numeric.batch import variances
 from symcat.results.estimate import Estimate, normal_quantile
+from symcat.results.fit import solution_of
 from symcat.tables.table import Table
 
 Estimator = Callable[[Table], Estimate]
@@ -153,6 +157,62 @@ def monte_carlo(
                 DroppedReplicateWarning,
             )
     return study
+
+
+@dataclass(frozen=True, eq=False)
+class ByLikelihood:
+    """An estimator that fits these families. Called on one table, it is the ordinary fit."""
+
+    measurement: Any
+    mechanism: Any
+    estimand: Any
+
+    @staticmethod
+    def of(given: Any) -> Any:
+        """A pair of a model and an estimand as an estimator; anything else as it is."""
+        if not isinstance(given, tuple):
+            return given
+        if len(given) != 2 or not isinstance(given[0], Model):
+            raise ModelError("An estimator must be a function of a table, or (model, estimand).")
+        return ByLikelihood(given[0].measurement, given[0].mechanism, given[1])
+
+    def __call__(self, table: Table) -> Estimate:
+        return Model(table, self.measurement, self.mechanism).fit().estimate(self.estimand)
+
+    def together(self, sampler: Sampler, seeds: Sequence[Any]) -> list[Estimate | None]:
+        """None for a table whose maximum or error is in any doubt, and which needs its own fit."""
+        model = Model(sampler.expected(), self.measurement, self.mechanism)
+        solution = solution_of(quiet_fit(model)).covering([self.estimand])
+        parts, function = solution.parts, solution.function([self.estimand])
+        if any(part.evaluator.batched is None for part in parts):
+            return [None] * len(seeds)
+        drawn = np.transpose([*map(sampler.counts, seeds)])
+        counts = [sampler.classes.values_at(part.classes, drawn) for part in parts]
+        refits = [refit(m, n, alone=False) for m, n in zip(solution.optima, counts, strict=True)]
+        is_plain = np.all([found.converged for found in refits], axis=0)
+        points = np.where(
+            is_plain, np.vstack([found.points for found in refits]), solution.point[:, None]
+        )
+        with np.errstate(all="ignore"):
+            gradients = np.vstack(
+                [*map(function.jacobian, points.T[: 1 if function.is_affine else None])]
+            ).T
+            own = zip(
+                parts,
+                by_part(parts, points),
+                counts,
+                by_part(parts, gradients + 0 * points),
+                strict=True,
+            )
+            values, total = function.values(points)[0], np.zeros(len(seeds))
+            for part, *arrays in own:
+                if part.evaluator.batched is not None and arrays[2].any():
+                    total += variances(part.evaluator.batched, part.evaluator.constraints, *arrays)
+        is_plain &= np.isfinite(values + total) & (total > 0)
+        rows = zip(values.tolist(), total.tolist(), is_plain, strict=True)
+        return [
+            Estimate(value, variance**0.5) if plain else None for value, variance, plain in rows
+        ]
 
 
 @dataclass(frozen=True)

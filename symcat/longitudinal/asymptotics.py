@@ -11,9 +11,10 @@ import sympy as sp
 from symcat.bayes.units import check_whole
 from symcat.errors import DataError, ModelError, listing
 from symcat.fitting.cells import cell_thetas, in_cells
-from symcat.inference.patterns import blank_tally, filled
+from symcat.inference.patterns import filled
 from symcat.inference.simulation import Sampler
-from symcat.model import Model
+from symcat.model import Model, assembly_of
+from symcat.numeric.classes import Classes
 from symcat.results.fit import Fit
 from symcat.tables.dropout import check_repeated
 from symcat.tables.table import Table
@@ -67,13 +68,13 @@ def population(source: Fit | Model, params: Any = None, complete: bool = False) 
     sampler = Sampler.of(source, None, params)
     classes, chances = sampler.classes, sampler.probabilities
     if complete:
-        grid = sampler.blank.grid
-        classes, chances = [tuple(grid.classes(grid.complete))] * len(classes), sampler.cells
+        cells = sampler.like.of_cells(np.ones(len(np.concatenate(sampler.cells))))
+        classes, chances = Classes.observed(cells)[0], sampler.cells
     sizes = _POPULATION * np.array(sampler.sizes) / sum(sampler.sizes)
     counts = np.concatenate(
         [np.round(size * p / p.sum()) for size, p in zip(sizes, chances, strict=True)]
     )
-    return filled(blank_tally(sampler.blank, classes), classes, counts, "A model's population.")
+    return filled(sampler.like, classes, counts, "A model's population.")
 
 
 def _as_series(result: Any, what: str) -> pd.Series:
@@ -105,7 +106,7 @@ def asymptotic_bias(
     truth: Any = None,
     params: Any = None,
 ) -> pd.DataFrame:
-    """Each estimator's `limit` in an endless sample, the `truth`, and their difference, the `bias`.
+    """Each estimator's `limit` in large samples, the `truth`, and their difference, the `bias`.
 
     An estimator takes a table and returns a number, an estimate, a Series, or a result with
     `params`. `truth` is a number, a list or dict of them, or an estimator that is given
@@ -143,13 +144,13 @@ def bias_formulas(model: Model, estimand: Any = None) -> dict[str, sp.Expr]:
     """
     if not isinstance(model, Model):
         raise ModelError(f"Give a Model, not a {type(model).__name__}.")
-    assembly, chances = model._assembly, iter(model.class_probabilities().values())
+    assembly, chances = assembly_of(model), iter(model.class_probabilities().values())
     tally, grid = assembly.tally, assembly.tally.grid
     check_repeated(tally, "bias_formulas")
     last = tally.variables[-1]
     expression = in_cells(tally, {last.name: last.levels[1]} if estimand is None else estimand)
     complete, carried = np.zeros((2, len(tally.stratum_labels), len(grid.cells)), dtype=object)
-    for stratum, entry in (key for part in assembly.parts for key in part.class_keys):
+    for stratum, entry in (key for part in assembly.written_parts for key in part.class_keys):
         if (
             entry.pattern is None
             or entry.pattern[0]

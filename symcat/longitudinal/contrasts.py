@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from symcat.bayes.imputation import Imputations
+from symcat.bayes.imputation import Imputations, contents_of
 from symcat.bayes.pooling import Pooled
 from symcat.errors import ModelError
 from symcat.longitudinal.marginalising import effects
 from symcat.measurement.dale import Dale
 from symcat.measurement.regression import every_stratum
-from symcat.model import Model
+from symcat.model import Model, quiet_fit
 from symcat.numeric.functions import Array, VectorFunction, dense, diagonal
 from symcat.results.estimate import Estimate
+from symcat.results.fit import solution_of
 from symcat.symbolic.functions import vector_function
 from symcat.tables.dropout import sequences
 
@@ -40,25 +41,29 @@ def _function(patterns: int) -> tuple[list[tuple[str, str]], VectorFunction]:
     return list(found), vector_function(values, [*chances.ravel(), *cells.ravel()])
 
 
-def direct(full: Array, loadings: Array, sizes: Array) -> list[Estimate]:
-    """From (arm, pattern, cell) probabilities, and the loadings that give their covariance.
+def direct(full: Array, cov_factor: Array, sizes: Array) -> list[Estimate]:
+    """From (arm, pattern, cell) probabilities, and a factor of their covariance.
 
     The arms' sizes are taken as fixed by design.
     """
     occurs, arms = sizes.any(axis=0), sizes.sum(axis=1, keepdims=True) / sizes.sum()
-    full, loadings, function = full[:, occurs], loadings[:, occurs], _function(int(occurs.sum()))[1]
-    shares, share_loadings, found = full.sum(axis=2), loadings.sum(axis=2), list[Estimate]()
+    full, cov_factor, function = (
+        full[:, occurs],
+        cov_factor[:, occurs],
+        _function(int(occurs.sum()))[1],
+    )
+    shares, share_factor, found = full.sum(axis=2), cov_factor.sum(axis=2), list[Estimate]()
     for ones in sequences(sizes.shape[1]).T:
         chances = full @ ones / shares
         if not np.all((chances > 1e-9) & (chances < 1 - 1e-9)):
             raise ModelError(_EXTREME)
-        moves = (ones @ loadings - chances[..., None] * share_loadings) / shares[..., None]
+        moves = (ones @ cov_factor - chances[..., None] * share_factor) / shares[..., None]
         point = np.append(chances, shares * arms)
-        slopes = dense(function.jacobian(point)) @ np.vstack(
-            [*moves, *(share_loadings * arms[..., None])]
+        jacobian = dense(function.jacobian(point)) @ np.vstack(
+            [*moves, *(share_factor * arms[..., None])]
         )
         found += map(
-            Estimate, function.values(point).tolist(), np.linalg.norm(slopes, axis=1).tolist()
+            Estimate, function.values(point).tolist(), np.linalg.norm(jacobian, axis=1).tolist()
         )
     return found
 
@@ -66,10 +71,10 @@ def direct(full: Array, loadings: Array, sizes: Array) -> list[Estimate]:
 def imputed(imputations: Imputations, sizes: Array) -> list[Estimate]:
     """Within one imputation the patterns are independent samples. What they owe to one another
     shows between imputations, so each is marginalised first and the results are pooled."""
-    units, size = imputations._units, sizes.shape[1]
+    (units, draws, _), size = contents_of(imputations), sizes.shape[1]
     counts = np.zeros((len(imputations), *sizes.shape, 2**size))
     counts[:, :, -1] = units.known.reshape(2, -1)
-    for group, drawn in zip(units.groups, imputations._draws, strict=True):
+    for group, drawn in zip(units.groups, draws, strict=True):
         for (arm, entry), own in zip(group.keys, drawn.swapaxes(0, 1), strict=True):
             counts[:, arm, (entry.pattern or ()).count(0) - 1, list(entry.cells)] = own
     dale, shares = (
@@ -83,11 +88,14 @@ def imputed(imputations: Imputations, sizes: Array) -> list[Estimate]:
     for completed in counts:
         cells, roots = np.zeros(completed.shape), [np.zeros((completed[:, 0].size, 0))] * size
         for t in np.flatnonzero(sizes.any(axis=0)):
-            model = Model(imputations._table(completed[:, t].ravel()), dale)
-            fit = model._fit("newton", start=np.zeros(len(model.parameters)))
+            model = Model(units.table_of(completed[:, t].ravel()), dale)
+            fit = quiet_fit(model, "newton", start=np.zeros(len(model.parameters)))
             if not fit.converged:
                 raise ModelError(f"A Dale fit to a completed pattern did not converge. {_EXTREME}")
-            cells[:, t], roots[t] = fit._cell_table, fit._cells[0].loadings
+            cells[:, t], roots[t] = (
+                solution_of(fit).cell_table,
+                solution_of(fit).fitted[0].cell_factor,
+            )
         within = (
             diagonal(roots).reshape(size, 2, 2**size, -1).swapaxes(0, 1) * shares[..., None, None]
         )

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,27 +12,25 @@ from symcat.errors import (
     BoundaryWarning,
     ConvergenceWarning,
     ModelError,
-    SymcatWarning,
+    Problem,
     WeightWarning,
     listing,
     warn,
 )
 from symcat.inference.patterns import numeric_tally
-from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
+from symcat.markup import Block, Grid, Heading, Paragraph, number
 from symcat.measurement.formulas import Span
 from symcat.measurement.regression import Regression, checked_times, regression
 from symcat.measurement.repeated import check_choice
-from symcat.mechanisms.dropout import Dropout
+from symcat.mechanisms.dropout import Dropout, dropout_design
 from symcat.numeric import logistic
+from symcat.numeric.classes import class_index
 from symcat.numeric.functions import Array
 from symcat.results import wald
-from symcat.results.estimate import Estimate, normal_quantile, span
-from symcat.tables.display import class_index
+from symcat.results.estimate import Estimate, span
 from symcat.tables.dropout import check_repeated
 from symcat.tables.table import Table
 from symcat.tables.tally import Tally
-
-Problem = tuple[str, type[SymcatWarning]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +76,7 @@ def check_determined(design: Array, used: Array, labels: Sequence[str]) -> None:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class GEEFit(Tabular):
+class GEEFit(wald.WaldEstimates):
     """Coefficients of a marginal logistic model, with sandwich errors. Never changes.
 
     `separated` says that the estimates of the outcome's model run to infinity. Then, as when it has
@@ -90,26 +88,12 @@ class GEEFit(Tabular):
     notes: tuple[str, ...]
     _title: str
     _outcome: str
-    _params: pd.Series
-    _root: Array
+    _point: Array
+    _names: Sequence[str]
+    _cov_factor: Array
     _correlation: pd.DataFrame
     _weights: pd.DataFrame | None = None
     _dropout: pd.Series | None = None
-
-    @property
-    def params(self) -> pd.Series:
-        """The coefficients, by term."""
-        return self._params.copy()
-
-    @property
-    def cov(self) -> pd.DataFrame:
-        """Their sandwich covariance."""
-        return pd.DataFrame(self._root @ self._root.T, self._params.index, self._params.index)
-
-    @property
-    def std_errors(self) -> pd.Series:
-        """Their standard errors."""
-        return pd.Series(np.linalg.norm(self._root, axis=1), self._params.index, name="std_error")
 
     @property
     def correlation(self) -> pd.DataFrame:
@@ -129,41 +113,29 @@ class GEEFit(Tabular):
     def _contrast(self, terms: Any) -> Array:
         weights = {terms: 1} if isinstance(terms, str) else terms
         if not hasattr(weights, "items") or not all(
-            name in self._params.index and isinstance(x, numbers.Real)
-            for name, x in weights.items()
+            name in self._names and isinstance(x, numbers.Real) for name, x in weights.items()
         ):
             raise ModelError(
                 f"Give a term, or a dict from terms to multipliers, out of "
-                f"{listing(self._params.index, 20)}; got {terms!r}."
+                f"{listing(self._names, 20)}; got {terms!r}."
             )
-        return np.array([weights.get(name, 0) for name in self._params.index], dtype=float)
+        return np.array([weights.get(name, 0) for name in self._names], dtype=float)
+
+    def _delta(self, expressions: Sequence[Any]) -> tuple[Array, Array]:
+        contrasts = np.array([*map(self._contrast, expressions)])
+        return contrasts @ self._point, contrasts @ self._cov_factor
 
     def estimate(self, expression: Any) -> Estimate:
         """One term's coefficient, or a combination given as a dict from terms to multipliers."""
-        contrast = self._contrast(expression)
-        error = float(np.linalg.norm(contrast @ self._root))
-        return Estimate(
-            float(contrast @ self._params), error, self.notes[-1] if np.isnan(error) else ""
-        )
+        found = super().estimate(expression)
+        return replace(found, note=self.notes[-1]) if np.isnan(found.std_error) else found
 
     def wald_test(self, restrictions: Any) -> wald.WaldTest:
         """Test that a list of terms, or of combinations, are all zero."""
-        if np.isnan(self._root).any():
+        if np.isnan(self._cov_factor).any():
             raise ModelError(f"This fit has no covariance. {self.notes[-1]}")
         is_list = isinstance(restrictions, list | tuple) and restrictions
-        listed = restrictions if is_list else [restrictions]
-        contrasts = np.array([*map(self._contrast, listed)])
-        return wald.wald_test(contrasts @ self._params, contrasts @ self._root)
-
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Wald intervals for the coefficients."""
-        return self.summary(level)[["lower", "upper"]]
-
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """One row per term: estimate, standard error and Wald limits."""
-        reach = normal_quantile(level) * self.std_errors
-        table = pd.concat([self.params, self.std_errors], axis=1)
-        return table.assign(lower=self._params - reach, upper=self._params + reach)
+        return wald.wald_test(*self._delta(restrictions if is_list else [restrictions]))
 
     def _blocks(self) -> list[Block]:
         rows = [
@@ -220,7 +192,7 @@ def _result(
     names = [variable.name for variable in rows.tally.variables]
     return GEEFit(
         *(converged, separated, tuple(message for message, _ in problems), title, rows.outcome),
-        pd.Series(found.params[0], labels, name="estimate"),
+        *(found.params[0], list(labels)),
         root if converged and not separated else np.nan * root,
         pd.DataFrame(found.correlation[0], names, names),
         **more,
@@ -237,7 +209,7 @@ def gee(
     """A logistic regression of every observed outcome, with their correlation. It needs MCAR.
 
     The formula is as for `Bahadur`. The working `correlation` is "independence", "exchangeable",
-    "ar1" or "unstructured". The holes may have any pattern.
+    "ar1" or "unstructured". The missing values may have any pattern.
 
     >>> import symcat as sc
     >>> gee(sc.datasets.load("muscatine"), "gender + time").params.index.tolist()
@@ -304,7 +276,7 @@ def weighted_gee(
     """
     rows = Rows.of(table, "weighted_gee")
     check_choice("weights", weights, ("subject", "observation"))
-    hazards = Dropout(dropout, times=times)._design(rows.tally, "weighted_gee", current=False)
+    hazards = dropout_design(Dropout(dropout, times=times), rows.tally, "weighted_gee")
     design, labels = marginal_design(rows, formula, correlation, times)
     counts, seen, leaving = rows.tally.counts, rows.seen, rows.design(hazards)
     at_risk = np.pad(seen[:, :-1], ((0, 0), (1, 0)))

@@ -79,9 +79,9 @@ class MarginalFormulas(Typeset):
         found = {}
         for key, effect in self._effects.items():
             if key[0] != "exact":
-                slopes = gradient(effect)
+                jacobian = gradient(effect)
                 by_alpha, by_beta, by_share = (
-                    sp.Matrix([slopes.get(x, 0) for x in self._symbols(name)])
+                    sp.Matrix([jacobian.get(x, 0) for x in self._symbols(name)])
                     for name in ("alpha_{}", "beta_{}", "pi_{}")
                 )
                 v, w, c, shares = (

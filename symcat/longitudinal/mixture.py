@@ -11,20 +11,21 @@ import sympy as sp
 from symcat.bayes.imputation import Imputations
 from symcat.bayes.units import Units, check_whole, generator
 from symcat.errors import BoundaryWarning, DataError, ModelError, TooLargeError, warn
+from symcat.fitting.assembly import by_part
 from symcat.fitting.cells import cell_function, cell_index, describe
 from symcat.inference.patterns import numeric_tally
 from symcat.longitudinal import contrasts
 from symcat.longitudinal.restrictions import NoDonor, completed, donor_weights, histories
 from symcat.markup import Block, Heading, Paragraph, Tabular, frame_grid
-from symcat.measurement.repeated import Repeated
+from symcat.measurement.repeated import Repeated, until
 from symcat.measurement.saturated import Saturated
-from symcat.model import Model
+from symcat.model import Model, quiet_fit
 from symcat.numeric.functions import Array, dense, diagonal
 from symcat.results.estimate import Estimate
-from symcat.results.fit import Fit, confirmed
+from symcat.results.fit import Fit, confirmed, solution_of
 from symcat.symbolic.functions import vector_function
 from symcat.tables.dropout import check_monotone, check_repeated
-from symcat.tables.table import Table
+from symcat.tables.table import Table, tally_of
 
 _MOST_OCCASIONS = 6
 
@@ -33,7 +34,7 @@ class PatternMixture(Tabular):
     """Made by `pattern_mixture`; never changes. Pattern t is the units seen on just t occasions."""
 
     def __init__(self, table: Table, restriction: Any, measurement: Any) -> None:
-        self._table, self._tally = table, table._tally
+        self._table, self._tally = table, tally_of(table)
         tally, size = self._tally, len(table.variables)
         self._name = restriction.upper() if isinstance(restriction, str) else "given weights"
         self._measurement, lengths = measurement, (~tally.missing).sum(axis=1)
@@ -44,11 +45,12 @@ class PatternMixture(Tabular):
             own = tally.rows(lengths == t)
             seen = replace(own, variables=own.variables[:t], codes=own.codes[:, :t])
             is_shorter = t < size and isinstance(measurement, Repeated)
-            fitted = measurement._until(t) if is_shorter else measurement
-            self._fits[t] = confirmed(Model(Table(seen), fitted)._fit("auto"))
+            fitted = until(measurement, t) if is_shorter else measurement
+            self._fits[t] = confirmed(quiet_fit(Model(Table(seen), fitted)))
         self._shares = self._sizes / np.maximum(self._sizes.sum(axis=1, keepdims=True), 1e-300)
         self._cells = {
-            t: np.where(fit._cell_table > 1e-9, fit._cell_table, 0) for t, fit in self._fits.items()
+            t: np.where(solution_of(fit).cell_table > 1e-9, solution_of(fit).cell_table, 0)
+            for t, fit in self._fits.items()
         }
         self._function = self._completion(donor_weights(restriction, size))
         self._point = self._flat(self._shares, self._cells)
@@ -93,14 +95,15 @@ class PatternMixture(Tabular):
         return vector_function(values, symbols)
 
     @cached_property
-    def _loadings(self) -> Array:
+    def _cov_factor(self) -> Array:
         """(stratum, pattern, cell, source of error). The fits and the shares are independent."""
         blocks = [*map(contrasts.multinomial_root, self._shares, self._sizes.sum(axis=1))]
         blocks += [
-            diagonal([cells.loadings for cells in fit._cells]) for fit in self._fits.values()
+            diagonal([own.cell_factor for own in solution_of(fit).fitted])
+            for fit in self._fits.values()
         ]
-        slopes = dense(self._function.jacobian(self._point)) @ diagonal(blocks)
-        return np.asarray(slopes.reshape(*self._full.shape, -1))
+        jacobian = dense(self._function.jacobian(self._point)) @ diagonal(blocks)
+        return np.asarray(jacobian.reshape(*self._full.shape, -1))
 
     @property
     def fits(self) -> dict[int, Fit]:
@@ -138,9 +141,9 @@ class PatternMixture(Tabular):
         """A function of the mixed cell probabilities, with its delta-method error."""
         function, cells = cell_function(self._tally, expression), self._full.sum(axis=1).ravel()
         with np.errstate(all="ignore"):
-            value, slopes = float(function.values(cells)[0]), dense(function.jacobian(cells))[0]
-            error = float(np.linalg.norm(slopes @ np.vstack(self._loadings.sum(axis=1))))
-        if np.any(slopes.reshape(len(self._sizes), -1)[~self._sizes.any(axis=1)]):
+            value, jacobian = float(function.values(cells)[0]), dense(function.jacobian(cells))[0]
+            error = float(np.linalg.norm(jacobian @ np.vstack(self._cov_factor.sum(axis=1))))
+        if np.any(jacobian.reshape(len(self._sizes), -1)[~self._sizes.any(axis=1)]):
             raise DataError("The estimand needs a stratum that has no units.")
         if np.isfinite(value) and error > 0:
             return Estimate(value, error)
@@ -186,7 +189,7 @@ class PatternMixture(Tabular):
                 "neither. Choose one two-level covariate with table.select, or use estimate."
             )
         if m is None:
-            found = contrasts.direct(self._full, self._loadings, self._sizes)
+            found = contrasts.direct(self._full, self._cov_factor, self._sizes)
         else:
             found = contrasts.imputed(self.impute(m, seed), self._sizes)
         return contrasts.frame(found, self._table.variables, level)
@@ -216,18 +219,20 @@ class PatternMixture(Tabular):
 
 def _drawn_cells(fit: Fit, m: int, rng: np.random.Generator) -> Array:
     """(imputation, stratum, cell): Dirichlet for a saturated fit, else from normal draws."""
-    assembly, shape = fit._assembly, (m, *fit._cell_table.shape)
+    solution = solution_of(fit)
+    assembly, shape = solution.assembly, (m, *solution.cell_table.shape)
     if assembly.measurement == Saturated():
-        draws = rng.standard_gamma(np.array([part.counts for part in assembly.parts]), shape)
+        seen, counts = assembly.sample
+        counts = seen.matrix.T @ counts
+        draws = rng.standard_gamma(counts.reshape(shape[1:]), shape)
         return np.asarray(draws / np.maximum(draws.sum(axis=2, keepdims=True), 1e-300))
-    root = fit._joint_spread.curved
-    points = assembly.by_part(fit._point[:, None] + root @ rng.normal(size=(root.shape[1], 10 * m)))
+    root = solution.cov_factor
+    points = by_part(
+        solution.parts, solution.point[:, None] + root @ rng.normal(size=(root.shape[1], 10 * m))
+    )
     with np.errstate(all="ignore"):
         cells = np.vstack(
-            [
-                p.spec.measurement_function.values(x)
-                for p, x in zip(assembly.parts, points, strict=True)
-            ]
+            [p.evaluator.cells.values(x) for p, x in zip(assembly.parts, points, strict=True)]
         )
     valid = cells[:, np.all(cells > -1e-12, axis=0)]
     if valid.shape[1] < m:
@@ -264,9 +269,9 @@ def pattern_mixture(
         )
     mixture = PatternMixture(table, restriction, measurement)
     for pattern, fit in mixture._fits.items():
-        loose = np.concatenate([cells.unidentified for cells in fit._cells]).reshape(
-            fit._cell_table.shape
-        )
+        loose = np.concatenate(
+            [own.cell_flags.unidentified for own in solution_of(fit).fitted]
+        ).reshape(solution_of(fit).cell_table.shape)
         if np.any(
             loose & (mixture._cells[pattern] > 0) & (mixture._sizes[:, pattern - 1, None] > 0)
         ):

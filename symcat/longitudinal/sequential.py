@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from symcat.bayes.imputation import Imputations
+from symcat.bayes.imputation import Imputations, contents_of
 from symcat.bayes.pooling import Pooled
 from symcat.bayes.units import Units, check_whole, generator
 from symcat.errors import BoundaryWarning, ModelError, warn
 from symcat.longitudinal.equations import Rows, check_determined, marginal_design
 from symcat.measurement.regression import regression
-from symcat.measurement.transition import Transition, on_everything_before
+from symcat.measurement.transition import Transition, on_everything_before, transition_design
 from symcat.numeric import logistic
 from symcat.numeric.functions import Array
 from symcat.tables.dropout import check_monotone, check_repeated, sequences
@@ -73,9 +73,10 @@ def _completed(
     if not isinstance(source, Imputations):
         formula = on_everything_before(Rows.of(source, method).tally, analysis)
         source = impute_sequentially(source, formula, m, seed)
-    check_repeated(source._units.tally, method)
-    is_used = source._counts.sum(axis=0) > 0
-    return Rows(source._table(source._counts[0])._tally.rows(is_used)), source._counts[:, is_used]
+    units, _, counts = contents_of(source)
+    check_repeated(units.tally, method)
+    is_used = counts.sum(axis=0) > 0
+    return Rows(units.tally.of_cells(counts[0]).rows(is_used)), counts[:, is_used]
 
 
 def _pooled(
@@ -132,7 +133,7 @@ def mi_transition(
     True
     """
     rows, counts = _completed(source, formula, m, seed, "mi_transition")
-    model = Transition(formula, first, times=times)._design(rows.tally)
+    model = transition_design(Transition(formula, first, times=times), rows.tally)
     model = model.within(np.unique(rows.tally.stratum))
     check_determined(rows.design(model), rows.seen, model.labels)
     found = logistic.solve(rows.design(model), rows.outcomes, rows.seen, counts)

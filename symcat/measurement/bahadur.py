@@ -27,6 +27,8 @@ class Bahadur(Repeated):
     (beta_0, beta_1, beta_2, beta_3, rho^(2))
     """
 
+    _has_positive_cells = False
+
     def __init__(
         self,
         formula: str = "occasion",

@@ -1,11 +1,13 @@
 """Dale's (1986) model and its multivariate form: logistic margins, joined by odds ratios."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import combinations
 from typing import Any
 
 import mpmath
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from symcat.errors import TooLargeError
 from symcat.measurement.regression import chance, regression
@@ -116,6 +118,19 @@ class Dale(Repeated):
         logits = design.predictors("beta")[:, 0]
         return [cell for own in logits for cell in dale_cells(own, ratios)], labels | names
 
+    def _bounds(self, cells: NDArray[Any]) -> Iterator[sp.Expr]:
+        """Lower-order associations can contradict one another, and leave no joint moment.
+
+        The moment of some occasions adds to half of their cells what it takes from the others. It
+        exists while each two cells from opposite halves have a positive sum. Neighbours always do.
+        """
+        occasions = range(1, cells.ndim)
+        for chosen in (own for own in _subsets(tuple(occasions)) if len(own) > 2):
+            margins = cells.sum(axis=tuple(set(occasions) - set(chosen))).reshape(len(cells), -1)
+            for first, second in combinations(range(margins.shape[1]), 2):
+                if (first ^ second).bit_count() in (3, 5):
+                    yield from margins[:, first] + margins[:, second]
+
 
 def log_odds_ratios(names: Sequence[str], is_own: bool, order: int | None) -> tuple[Ratios, Labels]:
     """The parameter of each set of two or more occasions, or zero; smaller sets come first."""
@@ -138,7 +153,7 @@ def dale_cells(logits: Sequence[sp.Expr], ratios: Ratios) -> list[sp.Expr]:
             found[chosen] = joint_moment(ratio, *(found[x] for x in _subsets(chosen)[1:-1]))
     subsets = _subsets(tuple(range(len(logits))))
     return [
-        sp.Add(*(c * found[x] for c, x in zip(row, subsets, strict=True)))
+        sp.Add(*(c * found[x] for c, x in zip(row, subsets, strict=True) if c))
         for row in moments.cells_from_moments(len(subsets)).tolist()
     ]
 

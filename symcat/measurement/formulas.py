@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from symcat.errors import ModelError, listing
+from symcat.errors import ModelError, TooLargeError, listing
+from symcat.limits import MOST_DESIGN_COLUMNS
 from symcat.tables.reshape import stratum_variables
 from symcat.tables.tally import Tally, Variable
 
@@ -73,22 +74,18 @@ def _parsed(formula: str, function: str) -> Terms:
     return tuple(tuple(map(named, term)) for term in factors if term)
 
 
-def design(formula: str, scores: Mapping[str, Sequence[float]], tally: Tally) -> list[DesignColumn]:
-    """Columns that span the terms and are independent of one another and of the strata."""
-    n_strata, cells = len(tally.stratum_labels), tally.grid.cells
-    positions = np.unravel_index(cells, tally.grid.sizes)
-    columns = [(v, np.repeat(codes, len(cells))) for v, codes in stratum_variables(tally)]
-    columns += [(v, np.tile(p, n_strata)) for v, p in zip(tally.variables, positions, strict=True)]
-    span = Span(np.repeat(np.eye(n_strata), len(cells), axis=1))
-    return independent_columns(parse(formula), columns, span, scores, {})
-
-
 def factored(
     formula: str, scores: Mapping[str, Sequence[float]], tally: Tally
 ) -> tuple[list[DesignColumn], list[NDArray[Any]]]:
     """Every candidate column, as its values (column, level) along the strata and each variable."""
     columns = [*stratum_variables(tally), *((v, np.arange(len(v.levels))) for v in tally.variables)]
-    found = list(_candidates(parse(formula), columns, scores, {}))
+    candidates = _candidates(parse(formula), columns, scores, {})
+    found = list(itertools.islice(candidates, MOST_DESIGN_COLUMNS + 1))
+    if len(found) > MOST_DESIGN_COLUMNS:
+        raise TooLargeError(
+            f"The formula's terms have over {MOST_DESIGN_COLUMNS:,} combinations of levels, not "
+            "counting those that repeat a lower term. Simplify it."
+        )
     axes = [np.ones((len(found), size)) for size in (len(tally.stratum_labels), *tally.grid.sizes)]
     for number, (_, parts) in enumerate(found):
         for axis, values in parts.items():
@@ -139,11 +136,18 @@ def _candidates(
             return _scores(variable, scores)[codes], f"score({variable.name})"
         return codes == level, f"{variable.name}[{variable.levels[level]}]"
 
+    earlier: set[tuple[tuple[int, bool], ...]] = set()
     for term in terms:
         factors = sorted(
             (names.index(n), is_scored or names.index(n) >= len(columns)) for n, is_scored in term
         )
-        choices = [[-1] if scored else range(len(columns[a][0].levels)) for a, scored in factors]
+        # A factor's first level adds nothing to its other levels and the term without it.
+        is_implied = [tuple(factors[:n] + factors[n + 1 :]) in earlier for n in range(len(factors))]
+        earlier.add(tuple(factors))
+        choices = [
+            [-1] if scored else range(first, len(columns[a][0].levels))
+            for (a, scored), first in zip(factors, is_implied, strict=True)
+        ]
         for levels in sorted(itertools.product(*choices), key=lambda levels: levels.count(0)):
             parts, labels = zip(*map(factor, (axis for axis, _ in factors), levels), strict=True)
             by_axis: dict[int, NDArray[Any]] = {}

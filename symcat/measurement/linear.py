@@ -9,8 +9,7 @@ import sympy as sp
 
 from symcat.errors import ModelError
 from symcat.families import Probabilities
-from symcat.measurement.base import Restricted
-from symcat.measurement.matrices import solve_for, thetas
+from symcat.measurement.matrices import Restricted, solve_for, thetas
 from symcat.numeric.starts import middle_of_polytope
 from symcat.tables.tally import Tally
 
@@ -30,8 +29,6 @@ class Linear(Restricted):
     >>> model.probability(Z1=2, Z2=1)
     theta_12
     """
-
-    _is_logarithmic = False
 
     def __init__(
         self, name: str | None = None, *, A: Any = None, X: Any = None, U: Any = None
@@ -87,10 +84,10 @@ def _named_rows(name: str, tally: Tally) -> sp.Matrix:
 
 
 def _inside(probabilities: Sequence[sp.Expr], parameters: Sequence[sp.Symbol]) -> tuple[float, ...]:
-    slopes = np.array([[p.coeff(x) for x in parameters] for p in probabilities], dtype=float)
+    jacobian = np.array([[p.coeff(x) for x in parameters] for p in probabilities], dtype=float)
     offsets = np.array([p.as_coeff_Add()[0] for p in probabilities], dtype=float)
-    point = middle_of_polytope(slopes, offsets)
-    if point is None or np.min(slopes @ point + offsets) < 1e-10:
+    point = middle_of_polytope(jacobian, offsets)
+    if point is None or np.min(jacobian @ point + offsets) < 1e-10:
         raise ModelError(
             "No table with every cell positive satisfies these restrictions. Check them, or "
             "declare "

@@ -1,6 +1,8 @@
 """Log-linear measurement models."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import sympy as sp
@@ -8,8 +10,19 @@ import sympy as sp
 from symcat.errors import ModelError
 from symcat.families import Probabilities
 from symcat.measurement import formulas
-from symcat.measurement.base import Restricted
-from symcat.measurement.matrices import Matrices, as_matrix, exact_matrix, solve_for, thetas
+from symcat.measurement.matrices import (
+    Matrices,
+    Restricted,
+    as_matrix,
+    check_restrictable,
+    exact_matrix,
+    solve_for,
+    thetas,
+)
+from symcat.numeric.functions import Array
+from symcat.numeric.kronecker import centred_gram, independent
+from symcat.numeric.loglinear import Softmax
+from symcat.tables.layout import CellGrid
 from symcat.tables.tally import Tally
 
 
@@ -28,8 +41,6 @@ class LogLinear(Restricted):
     >>> model.parameters[:2]
     (lambda_2^A, lambda_2^B)
     """
-
-    _is_logarithmic = True
 
     def __init__(
         self,
@@ -54,12 +65,11 @@ class LogLinear(Restricted):
         size = len(tally.grid.cells)
         cells = thetas(tally.grid, len(tally.stratum_labels))
         if self._matrices is None:
-            columns = formulas.design(str(self._text), self._scores, tally)
-            parameters = [sp.Symbol(column.name) for column in columns]
-            labels = [(x, column.label) for x, column in zip(parameters, columns, strict=True)]
-            logs = sp.zeros(len(cells), 1)
-            for symbol, column in zip(parameters, columns, strict=True):
-                logs += exact_matrix(column.values, "X") * symbol
+            design = self._kept(tally, _design)
+            parameters = [*map(sp.Symbol, design.labels)]
+            labels = list(zip(parameters, design.labels.values(), strict=True))
+            values = exact_matrix(design.cells.design.rows(slice(None)), "X")
+            logs = values * sp.Matrix(len(parameters), 1, parameters)
         else:
             parameters, logs = _from_matrices(self._matrices, cells, size)
             labels = list(zip(self._matrices.betas, self._matrices.labels, strict=False))
@@ -68,7 +78,39 @@ class LogLinear(Restricted):
         definitions = tuple((cell, weights[n] / totals[n // size]) for n, cell in enumerate(cells))
         values = tuple(value if value.is_number else cell for cell, value in definitions)
         start = (0.0,) * len(parameters)
-        return Probabilities(values, tuple(parameters), definitions, start, tuple(labels))
+        return Probabilities(
+            values, tuple(parameters), definitions, start, tuple(labels), frozenset(cells)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A formula's columns that are independent of one another and of the strata."""
+
+    labels: dict[str, str]  # each parameter's term in the user's words
+    axes: list[Array]  # each column's values along the strata and along each variable
+    grid: CellGrid
+
+    def gram(self, strata: Any = slice(None)) -> Array:
+        return centred_gram([self.axes[0][:, strata], *self.axes[1:]], self.grid.impossible)
+
+    @cached_property
+    def cells(self) -> Softmax:
+        return Softmax(self.axes, self.grid.is_possible, self.gram())
+
+
+def design_of(measurement: Any, tally: Tally) -> Design | None:
+    """None unless the measurement is log-linear and stated by a formula."""
+    is_formula = isinstance(measurement, LogLinear) and measurement._text is not None
+    return measurement._kept(tally, _design) if is_formula else None
+
+
+def _design(model: LogLinear, tally: Tally) -> Design:
+    check_restrictable(tally.grid)
+    columns, axes = formulas.factored(str(model._text), model._scores, tally)
+    kept = independent(Design({}, axes, tally.grid).gram())
+    labels = {columns[number].name: columns[number].label for number in kept}
+    return Design(labels, [axis[kept] for axis in axes], tally.grid)
 
 
 def _from_matrices(

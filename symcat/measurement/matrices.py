@@ -13,6 +13,7 @@ import sympy as sp
 
 from symcat.errors import ModelError
 from symcat.families import side_by_side
+from symcat.measurement.base import Shaped
 from symcat.measurement.saturated import cell_symbols
 from symcat.tables.layout import CellGrid
 
@@ -39,10 +40,14 @@ def exact_matrix(given: Any, name: str) -> sp.ImmutableMatrix:
     return sp.ImmutableMatrix(*matrix.shape, entries)
 
 
+def check_restrictable(grid: CellGrid) -> None:
+    if grid.n_cells < 2:
+        raise ModelError("A table with a single cell has nothing to restrict. Use Saturated().")
+
+
 def thetas(grid: CellGrid, n_strata: int) -> list[sp.Symbol]:
     """The symbol of every possible cell, stratum by stratum."""
-    if len(grid.cells) < 2:
-        raise ModelError("A table with a single cell has nothing to restrict. Use Saturated().")
+    check_restrictable(grid)
     return list(side_by_side([cell_symbols(grid)] * n_strata).values)
 
 
@@ -96,6 +101,26 @@ class Matrices:
             return sp.Matrix(other.T * rows)
         check_full_rank(np.array(other, dtype=float))
         return sp.Matrix(rows).row_join(-other)
+
+
+class Restricted(Shaped):
+    """A family that is linear on some scale, stated in words or by matrices."""
+
+    def __init__(self, text: str | None, functions: Any, design: Any, constraints: Any) -> None:
+        has_matrices = any(matrix is not None for matrix in (functions, design, constraints))
+        if has_matrices == (text is not None) or not isinstance(text, str | None):
+            raise ModelError(
+                f"Give {type(self).__name__} either text, or matrices by keyword (A=, X=, U=)."
+            )
+        self._text = text
+        self._matrices = Matrices.of(functions, design, constraints) if has_matrices else None
+
+    def _key(self) -> Any:
+        return self._text, self._matrices
+
+    def __repr__(self) -> str:
+        stated = "matrices" if self._text is None else f'"{self._text}"'
+        return f"{type(self).__name__}({stated})"
 
 
 def check_full_rank(design: np.ndarray) -> None:

@@ -2,10 +2,12 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from symcat.errors import ModelError
 from symcat.families import Probabilities
@@ -21,6 +23,8 @@ Labels = dict[sp.Symbol, str]
 
 class Repeated(Shaped):
     """The variables are the occasions, in order, and the strata are the covariates."""
+
+    _has_positive_cells = True  # wherever they are defined
 
     def __init__(self, formula: str, times: Any, **options: Any) -> None:
         formulas.parse(formula)
@@ -38,19 +42,28 @@ class Repeated(Shaped):
         cells = thetas(tally.grid, len(tally.stratum_labels))
         definitions = tuple(zip(cells, values, strict=True))
         start = (0.0,) * len(labels)
-        return Probabilities(tuple(cells), tuple(labels), definitions, start, tuple(labels.items()))
+        named, positive = tuple(labels.items()), frozenset(cells * self._has_positive_cells)
+        bounds = tuple(self._bounds(np.reshape(cells, (-1, *tally.grid.sizes))))
+        return Probabilities(
+            tuple(cells), tuple(labels), definitions, start, named, positive, bounds
+        )
 
-    def _until(self, occasions: int) -> "Repeated":
-        """The same model for the first few occasions."""
-        shortened = copy.copy(self)
-        shortened._times = self._times and self._times[:occasions]
-        return shortened
+    def _bounds(self, cells: NDArray[Any]) -> Iterator[sp.Expr]:
+        """In the cells (stratum, first outcome, ...), if the model is not defined everywhere."""
+        return iter(())
 
     def _key(self) -> Any:
         return self._formula, self._times, tuple(self._options.items())
 
     def __repr__(self) -> str:
         return f'{type(self).__name__}("{self._formula}")'
+
+
+def until(model: Repeated, occasions: int) -> Repeated:
+    """The same model for the first few occasions."""
+    shortened = copy.copy(model)
+    shortened._times = model._times and model._times[:occasions]
+    return shortened
 
 
 def check_choice(name: str, given: Any, choices: Sequence[str]) -> None:

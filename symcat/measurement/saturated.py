@@ -8,7 +8,7 @@ import sympy as sp
 
 from symcat.families import Probabilities, multinomial, side_by_side
 from symcat.measurement.base import Measurement
-from symcat.tables.layout import CellGrid
+from symcat.tables.layout import CellGrid, Pattern
 from symcat.tables.tally import Tally
 
 
@@ -26,10 +26,10 @@ class Saturated(Measurement):
     def _probabilities(self, tally: Tally, n_strata: int) -> Probabilities:
         return side_by_side([cell_symbols(tally.grid)] * n_strata)
 
-    def _count_parameters(self, sizes: Sequence[sp.Expr]) -> sp.Expr:
+    def _count_parameters(self, sizes: Sequence[sp.Expr], patterns: Sequence[Pattern]) -> sp.Expr:
         return sp.Mul(*sizes) - 1
 
 
 @lru_cache(maxsize=64)
 def cell_symbols(grid: CellGrid) -> Probabilities:
-    return multinomial([sp.Symbol(f"theta_{grid.subscript(cell)}") for cell in grid.cells], -1)
+    return multinomial([*map(sp.Symbol, grid.names)], -1)

@@ -54,6 +54,10 @@ class Transition(Repeated):
         return cells, dict(zip(design.symbols("beta"), design.labels, strict=True))
 
 
+def transition_design(model: Transition, tally: Tally) -> Regression:
+    return model._design(tally)
+
+
 def on_everything_before(tally: Tally, analysis: str = "1") -> str:
     """Each occasion has its own regression on every covariate and every earlier outcome.
 

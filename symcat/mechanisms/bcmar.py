@@ -10,11 +10,10 @@ import sympy as sp
 
 from symcat.errors import ModelError, TooLargeError, listing
 from symcat.families import Probabilities
+from symcat.limits import MOST_BCMAR_TERMS
 from symcat.mechanisms.base import Mechanism, Unbound
 from symcat.tables.layout import CellGrid, Layout, Pattern
 from symcat.tables.tally import Tally
-
-_MOST_TERMS = 5000  # patterns times cells
 
 
 @dataclass(frozen=True, repr=False)
@@ -75,10 +74,11 @@ class BCMAR(Unbound):
     def _bound(self, tally: Tally) -> Mechanism:
         if (
             len(tally.variables) > 2
-            and 2 ** len(tally.variables) * len(tally.grid.cells) > _MOST_TERMS
+            and 2 ** len(tally.variables) * len(tally.grid.cells) > MOST_BCMAR_TERMS
         ):
             raise TooLargeError(
-                f"The full BCMAR model has room for {_MOST_TERMS:,} patterns times cells. Choose "
+                f"The full BCMAR model has room for {MOST_BCMAR_TERMS:,} patterns times cells. "
+                "Choose "
                 "fewer variables, or use inference.reduced_likelihood, which needs no mechanism."
             )
         return _InBlocks(self, self._axes(tally))
@@ -107,9 +107,6 @@ class BCMAR(Unbound):
             + f"^({''.join(bits)})" * bool(bits)
         )
 
-    def _second_missing(self, row: int | str, first_missing: int) -> sp.Symbol:
-        return self._chance((row, 1), (first_missing, 1), 1, True)
-
     def _count_parameters(
         self, sizes: Sequence[sp.Expr], patterns: Sequence[Pattern]
     ) -> sp.Expr | None:
@@ -123,6 +120,15 @@ class BCMAR(Unbound):
         return sp.Add(
             *(sp.Mul(*map(factor[self.restriction], sizes[:b])) for b in range(len(sizes)))
         )
+
+
+def block_axes(mechanism: BCMAR, tally: Tally) -> tuple[tuple[int, ...], ...]:
+    return mechanism._axes(tally)
+
+
+def second_missing(mechanism: BCMAR, row: int | str, first_missing: int) -> sp.Symbol:
+    """Of two variables, the chance that the second is missing."""
+    return mechanism._chance((row, 1), (first_missing, 1), 1, True)
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,7 +9,7 @@ import sympy as sp
 
 from symcat.families import Probabilities
 from symcat.mechanisms.base import Unbound
-from symcat.mechanisms.mar import MAR
+from symcat.mechanisms.ignorable import MAR
 from symcat.tables.layout import Layout
 
 RHO = sp.Symbol("rho", positive=True)

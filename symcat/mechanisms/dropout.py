@@ -51,6 +51,11 @@ class Dropout(Unbound):
         return _Hazards(self._design(tally, repr(self), current=True))
 
 
+def dropout_design(model: Dropout, tally: Tally, method: str) -> Regression:
+    """For a method that can use only what was seen."""
+    return model._design(tally, method, current=False)
+
+
 @dataclass(frozen=True, eq=False)
 class _Hazards(Unbound):
     design: Regression

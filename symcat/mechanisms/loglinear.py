@@ -1,7 +1,7 @@
 """Log-linear mechanisms, stated by a formula."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from symcat.errors import ModelError, listing
 from symcat.measurement import formulas
@@ -56,7 +56,13 @@ class LogLinearMechanism(Unbound):
             others = sorted(columns.index(name) for name, is_indicator in term if not is_indicator)
             terms += [Term(tuple(missing), tuple(others))] if missing else []
 
-        return Odds(repr(self), tuple(terms), _namer(tally), tally, is_shared=bool(tally.strata))
+        return Odds(
+            repr(self),
+            tuple(terms),
+            partial(_name, len(tally.variables)),
+            tally,
+            is_shared=bool(tally.strata),
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,12 +75,9 @@ class OwnAnswer(Unbound):
     def _bound(self, tally: Tally) -> Mechanism:
         axes = tuple(range(len(tally.variables)))
         terms = (Term(axes, ()), *(Term((axis,), (axis,)) for axis in axes))
-        return Odds(repr(self), terms, _namer(tally), tally, is_shared=False)
+        return Odds(repr(self), terms, partial(_name, len(tally.variables)), tally, is_shared=False)
 
 
-def _namer(tally: Tally) -> Callable[[Effect, str], str]:
-    def name(effect: Effect, subscript: str) -> str:
-        pattern = tuple(int(axis in effect.missing) for axis in range(len(tally.variables)))
-        return f"psi{subscript}^({pattern_number(pattern)})"
-
-    return name
+def _name(n_variables: int, effect: Effect, subscript: str) -> str:
+    pattern = tuple(int(axis in effect.missing) for axis in range(n_variables))
+    return f"psi{subscript}^({pattern_number(pattern)})"

@@ -17,13 +17,12 @@ from numpy.typing import NDArray
 
 from symcat.errors import ModelError, TooLargeError
 from symcat.families import Probabilities
+from symcat.limits import MOST_ODDS_TERMS
 from symcat.measurement.formulas import Span
 from symcat.mechanisms.base import Mechanism
 from symcat.tables.layout import CellGrid, Layout, Pattern
 from symcat.tables.reshape import stratum_variables
 from symcat.tables.tally import Tally
-
-_MOST_TERMS = 20_000
 
 
 class Term(NamedTuple):
@@ -60,10 +59,10 @@ class Odds(Mechanism):
 
     def _patterns(self, grid: CellGrid, seen: set[Pattern], stratum: int) -> set[Pattern]:
         """Those whose every margin in the model has units. The rest have the estimate zero."""
-        if 2 ** len(grid.sizes) * len(grid.cells) > _MOST_TERMS:
+        if 2 ** len(grid.sizes) * len(grid.cells) > MOST_ODDS_TERMS:
             raise TooLargeError(
                 f"{self!r} needs a probability for each of {2 ** len(grid.sizes):,} patterns in "
-                f"each of {len(grid.cells):,} cells, and the limit is {_MOST_TERMS:,} in all. "
+                f"each of {len(grid.cells):,} cells, and the limit is {MOST_ODDS_TERMS:,} in all. "
                 "Choose fewer variables with table.select(...)."
             )
         if self.is_shared:

@@ -11,11 +11,13 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from symcat.numeric.functions import Affine, Array, VectorFunction, dense
+from symcat.numeric.functions import Array, VectorFunction, dense
 from symcat.numeric.graph import Graph
 from symcat.numeric.likelihood import MatrixForm
 
-_MOST_STEPS, _MOST_FACES, _TOLERANCE = 40, 4, 1e-7
+_MOST_STEPS = 20  # a plain problem takes under ten; one that takes more is running to infinity
+_MOST_FACES = 4  # a problem that keeps meeting further constraints is not a plain one
+_TOLERANCE = 1e-7  # of the last step, whose square is below rounding
 _LEAST_PIVOT = 1e-6  # as a share of the diagonal; below it the full test for flatness must decide
 
 
@@ -27,7 +29,7 @@ class Batched(Protocol):
 
 
 def swept(function: VectorFunction, points: Array) -> tuple[Array, Array, Any]:
-    """Values (output, problem), slopes (output, problem, parameter), and the sweep if it curves."""
+    """Values (output, problem), Jacobian (output, problem, parameter), and a sweep if curved."""
     if isinstance(function, Graph):
         axes = np.broadcast_to(np.eye(len(points))[:, None], (*points.shape, len(points)))
         sweep = function.sweep(points, axes)
@@ -61,14 +63,14 @@ class BatchedMatrixForm:
             by_rules[form.term_rule].swapaxes(0, 1),
         )
         totals = self._classes @ (cells * rules) + (counts == 0)
-        pulls = counts / totals
-        slopes = self._classes @ (rules.T[..., None] * by_cells + cells.T[..., None] * by_rules)
-        scores, by_term = (pulls.T[:, None] @ slopes)[:, 0], pulls[form.term_class]
+        weights = counts / totals
+        jacobian = self._classes @ (rules.T[..., None] * by_cells + cells.T[..., None] * by_rules)
+        scores, by_term = (weights.T[:, None] @ jacobian)[:, 0], weights[form.term_class]
         mixed = by_cells.swapaxes(1, 2) @ (by_term.T[..., None] * by_rules)
         hessians = (
             mixed
             + mixed.swapaxes(1, 2)
-            - slopes.swapaxes(1, 2) @ ((pulls / totals).T[..., None] * slopes)
+            - jacobian.swapaxes(1, 2) @ ((weights / totals).T[..., None] * jacobian)
         )
         for sweep, sums, other in ((first, self._cells, rules), (second, self._rules, cells)):
             if sweep is not None:
@@ -116,7 +118,9 @@ class Ends:
     path: list[Array]  # of the first problem
 
 
-def climb_all(form: Batched, constraints: VectorFunction, starts: Array, counts: Array) -> Ends:
+def maximise_batch(
+    form: Batched, constraints: VectorFunction, starts: Array, counts: Array
+) -> Ends:
     """Curved constraints are only kept positive; affine ones may become active."""
     shares = counts / np.maximum(counts.sum(axis=0), 1e-300)
     with np.errstate(all="ignore"):
@@ -136,36 +140,64 @@ def climb_all(form: Batched, constraints: VectorFunction, starts: Array, counts:
     return ends
 
 
+def _face(constraints: Any, is_active: Array) -> tuple[Array, Array]:
+    """A basis of the face of some affine constraints, and the inverse of their normals."""
+    normals = dense(constraints.matrix)[is_active]
+    return scipy.linalg.null_space(normals), np.linalg.pinv(normals)
+
+
+def _solved_on(basis: Array | None, hessians: Array, vectors: Array) -> tuple[Array, Array]:
+    if basis is None:
+        return solved(-hessians, vectors)
+    if not basis.size:  # a corner
+        return 0 * vectors, np.ones(vectors.shape[1], dtype=bool)
+    steps, is_clear = solved(-(basis.T @ hessians.T @ basis).T, basis.T @ vectors)
+    return basis @ steps, is_clear
+
+
+def variances(
+    form: Batched, constraints: VectorFunction, points: Array, counts: Array, gradients: Array
+) -> Array:
+    """By the delta method on each maximum's face; NaN unless it is strict and firmly held there."""
+    scores, hessians = form.derivatives(points, counts)
+    active, found = constraints.values(points) <= 1e-13, np.full(points.shape[1], np.nan)
+    for face in np.unique(active, axis=1).T if len(active) else np.zeros((1, 0), dtype=bool):
+        own, basis = np.flatnonzero((face == active.T).all(axis=1)), None
+        if face.any():
+            if not constraints.is_affine:
+                continue
+            basis, back = _face(constraints, face)
+            own = own[(back.T @ scores[:, own] < -_TOLERANCE * counts[:, own].sum(0)).all(axis=0)]
+            along = np.abs(basis.T @ gradients[:, own]).sum(axis=0)
+            own = own[along >= 1e-8 * np.abs(gradients[:, own]).sum(axis=0)]
+        if own.size and len(points):
+            steps, is_clear = _solved_on(basis, hessians[..., own], gradients[:, own])
+            found[own] = np.where(is_clear, (steps * gradients[:, own]).sum(axis=0), np.nan)
+    return found
+
+
 def _on_face(
     form: Batched, constraints: VectorFunction, shares: Array, ends: Ends, moving: Array
 ) -> Array:
-    """Climb, in place, the problems that share a face. Returns those that met a further side."""
+    """Maximise, in place, the problems that share a face. Returns those that met a further side."""
     is_active, basis, met = ends.active[:, moving[0]].copy(), None, [moving[:0]]
-    if isinstance(constraints, Affine) and is_active.any():
-        normals = dense(constraints.matrix)[is_active]
-        basis, back = scipy.linalg.null_space(normals), np.linalg.pinv(normals)
+    if is_active.any():
+        basis, back = _face(constraints, is_active)
         ends.points[:, moving] -= back @ constraints.values(ends.points[:, moving])[is_active]
     points, own = ends.points[:, moving], shares[:, moving]
-    heights, free = form.logliks(points, own), slice(None) if basis is None else ~is_active
+    logliks, free = form.logliks(points, own), slice(None) if basis is None else ~is_active
     for _ in range(_MOST_STEPS):
         scores, hessians = form.derivatives(points, own)
-        if basis is None:
-            steps, is_clear = solved(-hessians, scores)
-        else:
-            steps, is_clear = solved(
-                -np.einsum("pi,pqb,qj->ijb", basis, hessians, basis, optimize=True),
-                basis.T @ scores,
-            )
-            steps = basis @ steps
+        steps, is_clear = _solved_on(basis, hessians, scores)
         slack, ahead = constraints.values(points)[free], constraints.values(points + steps)[free]
         # The step is then so short that its square, which is what it leaves, is below rounding.
         is_near = (scores * steps).sum(axis=0) < _TOLERANCE**2
         if is_near.any():
             is_near &= (np.abs(ahead - slack) <= _TOLERANCE * slack).all(axis=0)
             is_held = True if basis is None else (back.T @ scores < -_TOLERANCE).all(axis=0)
-            ends.is_confirmed[moving] = is_near & is_clear & is_held & np.isfinite(heights)
-        points, heights, side = _stepped(
-            form, own, points, heights, steps, slack, ahead, constraints.is_affine
+            ends.is_confirmed[moving] = is_near & is_clear & is_held & np.isfinite(logliks)
+        points, logliks, side = _stepped(
+            form, own, points, logliks, steps, slack, ahead, constraints.is_affine
         )
         ends.points[:, moving] = points
         if moving[0] == 0:
@@ -173,7 +205,7 @@ def _on_face(
         if not (goes_on := ~is_near & (side == -1)).all():
             ends.active[np.flatnonzero(~is_active)[side[side >= 0]], moving[side >= 0]] = True
             met.append(moving[side >= 0])
-            moving, points, own, heights = (x[..., goes_on] for x in (moving, points, own, heights))
+            moving, points, own, logliks = (x[..., goes_on] for x in (moving, points, own, logliks))
             if not moving.size:
                 break
     return np.concatenate(met)
@@ -183,14 +215,14 @@ def _stepped(
     form: Batched,
     shares: Array,
     points: Array,
-    heights: Array,
+    logliks: Array,
     steps: Array,
     slack: Array,
     ahead: Array,
     may_land: bool,
 ) -> tuple[Array, Array, Array]:
-    """New points and heights, and the side that each landed on: -1 for none, and -2 if stuck."""
-    lengths, side = np.ones(len(heights)), np.full(len(heights), -1)
+    """New points, log-likelihoods, and the side that each is on: -1 for none, -2 if stuck."""
+    lengths, side = np.ones(len(logliks)), np.full(len(logliks), -1)
     if not ahead.min(initial=1) > 0:
         room = np.where(ahead > 0, np.inf, slack / (slack - ahead))
         nearest, room = room.argmin(axis=0), room.min(axis=0)
@@ -201,16 +233,16 @@ def _stepped(
                 form.logliks((points + x * room * steps)[:, close], shares[:, close])
                 for x in (1, 0.99)
             )
-            close = close[(edge > short) & (edge > heights[close])]
+            close = close[(edge > short) & (edge > logliks[close])]
             lengths[close], side[close] = room[close], nearest[close]
     for _ in range(20):
         trial = points + lengths * steps
         reached = form.logliks(trial, shares)
-        if (is_up := reached >= heights - 1e-14 * (1 - heights)).all():
+        if (is_up := reached >= logliks - 1e-14 * (1 - logliks)).all():
             return trial, reached, side
         lengths = np.where(is_up, lengths, lengths / 3)
     return (
         np.where(is_up, trial, points),
-        np.where(is_up, reached, heights),
+        np.where(is_up, reached, logliks),
         np.where(is_up, side, -2),
     )

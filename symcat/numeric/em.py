@@ -1,43 +1,91 @@
-"""Generic EM on a batch: plain steps, extrapolation, leaps towards infinity and landings."""
+"""EM for any model that supplies its E and M steps, on a batch of problems, one a column.
 
+EM never goes downhill, but it closes in at a rate equal to the fraction of missing information, and
+never reaches the boundary. So textbook steps are followed by three things. Squared extrapolation
+(Varadhan and Roland 2008) removes the slowest rate. A parameter that keeps moving outwards is
+carried on towards infinity. A probability that keeps shrinking is tried at zero. Each is kept only
+if the likelihood is no lower, and the caller tests the end against the conditions for a maximum.
+"""
+
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from symcat.numeric.factored import FactoredModel, floored_logs
-from symcat.numeric.functions import (
-    Array,
-)
+from symcat.numeric.functions import Array, floored_logs
+from symcat.numeric.quasi_newton import Trace
 
-_TOLERANCE = 1e-14
-_CYCLES_PER_ROUND = 60
-_IDLE_CYCLES = 8
+_TOLERANCE = 1e-14  # a smaller change is rounding; a numerical M step is 100 times as noisy
+_CYCLES_PER_ROUND = 60  # of extrapolation, between attempts at the boundary
+_IDLE_CYCLES = 8  # with no progress, after which a noisy iteration counts as settled
 _FAR = 3.0  # a log odds beyond which a steady rise may be a run to infinity
-_LEAST_RISE, _MOST_RISING_ROUNDS, _MOST_LEAPS = 1e-6, 6, 20
+_LEAST_RISE = 1e-6  # less than this in fifteen cycles is convergence
+_MOST_RISING_ROUNDS, _MOST_LEAPS = 6, 20  # twenty leaps take an odds beyond 1e26
 # Evaluations: what an ordinary numerical M step may take, and what one run may spend beyond that.
-_ORDINARY_WORK, _SPARE_WORK = 40, 1500
+ORDINARY_WORK, _SPARE_WORK = 40, 1500
+
+
+class EMModel(ABC):
+    """The state starts with `n_simple` probabilities or odds, and any further rows are free."""
+
+    n_simple = 0
+    is_numerical = False  # whether the M step is a search
+
+    @abstractmethod
+    def loglik(self, state: Array, counts: Array) -> Array: ...
+
+    @abstractmethod
+    def step(self, state: Array, counts: Array, memo: dict[Any, Any]) -> tuple[Array, Any]:
+        """The next state, and the work beyond the ordinary. `memo` lasts as long as the run."""
+
+    def score(self, point: Array, counts: Array) -> Array:
+        """By Fisher's identity, as the expected complete-data score; to check other derivatives."""
+        raise NotImplementedError
+
+    def state(self, points: Array) -> Array:
+        return points.copy()
+
+    def points(self, state: Array) -> Array:
+        return state
+
+    def terms(self, state: Array) -> Array:
+        """Probabilities that settle even while a parameter runs to infinity."""
+        return state
+
+    def weights(self, state: Array, counts: Array) -> Array:
+        """The expected count of each simple row."""
+        return state[:0]
+
+    def normalised(self, weights: Array, fallback: Array) -> Array:
+        """Simple rows in proportion to some weights."""
+        return weights
+
+    def slack(self, state: Array) -> Array:
+        """The least of the constraints on the further rows."""
+        return np.ones(state.shape[1])
 
 
 class _Progress:
     """A numerical M step is noisy at an edge or on a ridge, so its iterates may never settle."""
 
-    def __init__(self, model: FactoredModel, counts: Array) -> None:
+    def __init__(self, model: EMModel, counts: Array) -> None:
         self.model, self.counts, size = model, counts, counts.shape[1]
         self.highest, self.shortest = np.full(size, -np.inf), np.full(size, np.inf)
         self.idle = np.zeros(size, dtype=int)
 
     def is_idle(self, columns: Array, before: Array, after: Array) -> Array:
-        """Whether some cycles running have neither climbed, closed in, nor left a zero."""
+        """Whether some cycles running have neither risen, closed in, nor left a zero."""
         model, n_simple = self.model, self.model.n_simple
-        heights = model.loglik(after, self.counts[:, columns])
+        logliks = model.loglik(after, self.counts[:, columns])
         moves = np.abs(after - before).max(axis=0)
-        is_busy = heights > self.highest[columns] + 1e-15 * np.abs(heights)
+        is_busy = logliks > self.highest[columns] + 1e-15 * np.abs(logliks)
         is_busy |= moves < 0.9 * self.shortest[columns]
         is_busy |= np.any(after[:n_simple] > before[:n_simple] * (1 + 1e-6), axis=0)
-        self.highest[columns[is_busy]] = np.fmax(self.highest[columns], heights)[is_busy]
+        self.highest[columns[is_busy]] = np.fmax(self.highest[columns], logliks)[is_busy]
         self.shortest[columns] = np.fmin(self.shortest[columns], moves)
         self.idle[columns] = np.where(is_busy, 0, self.idle[columns] + 1)
-        # While the terms still move, it may be slow convergence that the height hardly shows.
+        # While the terms still move, it may be slow convergence that the likelihood hardly shows.
         is_still = np.abs(model.terms(after) - model.terms(before)).max(axis=0) < 1e-12
         return np.asarray(self.idle[columns] >= _IDLE_CYCLES * np.where(is_still, 1, 5))
 
@@ -45,37 +93,24 @@ class _Progress:
 class _Iteration:
     """The EM map for one batch of counts."""
 
-    def __init__(self, model: FactoredModel, counts: Array, spare: float = np.inf) -> None:
-        self.model, self.counts = model, counts
-        # The weights of an ignorable mechanism never change, so its M step is done once.
-        self.solved: dict[int, tuple[Array, Array]] = {}
+    def __init__(self, model: EMModel, counts: Array, spare: float = np.inf) -> None:
+        self.model, self.counts, self.memo = model, counts, dict[Any, Any]()
         self.smallest = np.min(np.where(counts > 0, counts, np.inf), axis=0, initial=np.inf)
-        self.spare = np.full(counts.shape[1], spare)
+        self.spare = np.full(counts.shape[1], spare, dtype=float)
 
     def step(self, state: Array, columns: Array) -> Array:
-        model, simple = self.model, slice(0, self.model.n_simple)
-        weights = model.weights(state, self.counts[:, columns])
-        updated = np.empty_like(state)
-        updated[simple] = model.normalised(weights[simple], state[simple])
-        if model.normalisers.rows.size:
-            totals = -weights[model.denominators]
-            updated[simple] = model.normalisers.scaled(updated[simple], weights, totals)
-        for number, (block, rows, factors) in enumerate(model.spans):
-            for column in range(len(columns)):
-                new, last = weights[factors, column], self.solved.get(number)
-                if self.spare[columns[column]] <= 0:
-                    last = new, state[rows, column]
-                elif last is None or np.any(~(np.abs(new - last[0]) <= 1e-14 * np.abs(last[0]))):
-                    unit = self.smallest[columns[column]]
-                    found, work = block.maximum(new, state[rows, column], unit)
-                    last = self.solved[number] = new, found
-                    self.spare[columns[column]] -= max(work - _ORDINARY_WORK, 0)
-                updated[rows, column] = last[1]
+        if not self.model.is_numerical:
+            return self.model.step(state, self.counts[:, columns], self.memo)[0]
+        updated, own = state.copy(), self.spare[columns] > 0
+        if own.any():
+            found = self.model.step(state[:, own], self.counts[:, columns[own]], self.memo)
+            updated[:, own] = found[0]
+            self.spare[columns[own]] -= found[1]
         return updated
 
     def settled(self, before: Array, after: Array) -> Array:
         simple = slice(0, self.model.n_simple)
-        tolerance = _TOLERANCE * (100 if self.model.blocks else 1)
+        tolerance = _TOLERANCE * (100 if self.model.is_numerical else 1)
         still = np.all(np.abs(after - before) <= tolerance * (1 + np.abs(before)), axis=0)
         # A tiny probability that is growing has not converged, however little it moves.
         return np.asarray(still & np.all(after[simple] <= before[simple] * (1 + 1e-9), axis=0))
@@ -83,12 +118,10 @@ class _Iteration:
     def feasible(self, state: Array, reference: Array) -> Array:
         simple = slice(0, self.model.n_simple)
         inside = np.all((state[simple] > 0) | (reference[simple] == 0), axis=0)
-        for block, rows, _ in self.model.spans:
-            inside &= np.all(block.constraints.values(state[rows]) >= -1e-14, axis=0)
-        return np.asarray(inside)
+        return np.asarray(inside & (self.model.slack(state) >= -1e-14))
 
     def extrapolate(self, state: Array, columns: Array, reach: Array) -> tuple[Array, Array]:
-        """One cycle of squared extrapolation (Varadhan and Roland 2008), never downhill."""
+        """One cycle of squared extrapolation, never downhill."""
         once = self.step(state, columns)
         twice = self.step(once, columns)
         first, second = once - state, twice - 2 * once + state
@@ -113,7 +146,7 @@ class _Iteration:
         self,
         state: Array,
         columns: Array,
-        path: list[Array] | None = None,
+        path: Trace | None = None,
         cycles: int = _CYCLES_PER_ROUND,
     ) -> Array:
         """Run one round in place, and return the columns that are still moving."""
@@ -125,7 +158,7 @@ class _Iteration:
             before = state[:, columns]
             after, settled = self.extrapolate(before, columns, reach)
             state[:, columns] = after
-            if self.model.blocks:
+            if self.model.is_numerical:
                 settled |= progress.is_idle(columns, before, after)
             if path is not None:
                 path.append(state.copy())
@@ -162,9 +195,8 @@ class _Iteration:
             drift = np.clip(drift, -3 * _FAR, 3 * _FAR)
             ahead, grown = now + drift, now[simple] * np.exp(drift[simple])
             ahead[simple] = model.normalised(grown, grown)
-            for block, rows, _ in model.spans:
-                is_inside = np.all(block.constraints.values(ahead[rows]) > 0, axis=0)
-                ahead[rows] = np.where(is_inside, ahead[rows], now[rows])
+            further = slice(model.n_simple, None)
+            ahead[further] = np.where(model.slack(ahead) > 0, ahead[further], now[further])
             trial = state.copy()
             trial[:, columns] = ahead
             self.accelerate(trial, columns, cycles=8)
@@ -213,10 +245,11 @@ class EMRun:
     points: Array
     logliks: Array
     path: Array
+    n_skipped: int
 
 
 def run_em(
-    model: FactoredModel,
+    model: EMModel,
     counts: Array,
     starts: Array,
     plain_steps: int = 0,
@@ -232,7 +265,9 @@ def run_em(
     with np.errstate(all="ignore"):
         iteration = _Iteration(model, counts, _SPARE_WORK if gives_up else np.inf)
         state = model.state(starts)
-        path = [state.copy()] if keep_path else None
+        path = Trace() if keep_path else None
+        if path is not None:
+            path.append(state.copy())
         every = moving = np.arange(state.shape[1])
         steps = 0
         while moving.size and steps < min(plain_steps, max_iterations):
@@ -254,7 +289,8 @@ def run_em(
                 moving = np.setdiff1d(moving, iteration.leap(state, earlier, moving))
                 moving = moving[rising[moving] < _MOST_RISING_ROUNDS]
         iteration.land(state, np.setdiff1d(every, moving))
-        if path is not None and not np.array_equal(path[-1], state):
+        path = path or Trace()
+        if not (path.points and np.array_equal(path.points[-1], state)):
             path.append(state)
-        iterates = np.array([model.points(entry) for entry in path or [state]])
-        return EMRun(iterates[-1], model.loglik(state, counts), iterates)
+        iterates = np.array([*map(model.points, path.points)])
+        return EMRun(iterates[-1], model.loglik(state, counts), iterates, path.n_skipped)

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from symcat.numeric.em import ORDINARY_WORK, EMModel
 from symcat.numeric.functions import (
     Affine,
     Array,
@@ -23,13 +24,12 @@ from symcat.numeric.functions import (
     VectorFunction,
     dense,
     difference_steps,
+    floored_logs,
     ratio,
     weighted_log,
 )
 from symcat.numeric.newton import maximise, polish, refine
 from symcat.numeric.optimality import Objective
-
-_LOG_ZERO = -1e5  # exp gives exactly 0, and unlike -inf it may be multiplied by 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class Normalisers:
             found.append((self.coefficients[:, used], others))
         return found
 
-    def slopes(self, logs: Array, number: int) -> Array:
+    def jacobian(self, logs: Array, number: int) -> Array:
         """By one odds. A denominator is linear in it, so this is a sum of the other odds."""
         coefficients, others = self._cofactors[number]
         return np.asarray(coefficients @ np.exp(others @ logs))
@@ -74,19 +74,15 @@ class Normalisers:
         simple, logs = simple.copy(), floored_logs(simple[self.rows])
         for number, row in enumerate(self.rows):
             shares = totals / (self.coefficients @ np.exp(self.products @ logs))
-            exposure = (shares * self.slopes(logs, number)).sum(axis=0)
+            exposure = (shares * self.jacobian(logs, number)).sum(axis=0)
             np.divide(weights[row], exposure, out=simple[row], where=exposure > 0)
             logs[number] = floored_logs(simple[row])
         return simple
 
-    def pull(self, simple: Array, weights: Array) -> Array:
+    def adjoint(self, simple: Array, weights: Array) -> Array:
         """The derivatives of weights @ denominators by each odds."""
         logs = floored_logs(simple[self.rows])
-        return np.array([weights @ self.slopes(logs, number) for number in range(len(logs))])
-
-
-def floored_logs(factors: Array) -> Array:
-    return np.log(factors, out=np.full(factors.shape, _LOG_ZERO), where=factors > 0)
+        return np.array([weights @ self.jacobian(logs, number) for number in range(len(logs))])
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +115,7 @@ class GeneralBlock:
         if found is None:
             found = refine(objective, self.constraints, current)
         if found is None:
-            found = maximise(objective, self.constraints, self.centre, 120).point
+            found = maximise(objective, self.constraints, self.centre, 120)[-1]
             if own.value(current) > own.value(found) + 1e-14:
                 found = current
         return found, own.work
@@ -139,24 +135,24 @@ class _Expected:
 
     def gradient(self, point: Array) -> Array:
         self.work += 1
-        pulls = ratio(self.shares, self.factors.values(point))
-        return np.asarray(pulls @ self.factors.jacobian(point))
+        adjoints = ratio(self.shares, self.factors.values(point))
+        return np.asarray(adjoints @ self.factors.jacobian(point))
 
     def information(self, point: Array) -> Array:
         self.work += 1
-        values, slopes = self.factors.values(point), dense(self.factors.jacobian(point))
+        values, jacobian = self.factors.values(point), dense(self.factors.jacobian(point))
         used = self.shares != 0
-        reach = np.abs(slopes[used]) * difference_steps(point)
+        reach = np.abs(jacobian[used]) * difference_steps(point)
         if not self.factors.is_affine and np.all(reach < 0.01 * values[used, None]):
             # Of x - log(1 + exp(x)) far out, the two terms below would leave only their errors.
             logs = Differenced(lambda x: np.log(self.factors.values(x)[used]))
             return -logs.curvature(point, self.shares[used])
-        outer = slopes.T @ (ratio(self.shares, values**2)[:, None] * slopes)
+        outer = jacobian.T @ (ratio(self.shares, values**2)[:, None] * jacobian)
         return np.asarray(outer - self.factors.curvature(point, ratio(self.shares, values)))
 
 
 @dataclass(frozen=True, eq=False)
-class FactoredModel:
+class FactoredModel(EMModel):
     """A model as EM sees it. Its factors: simple, normalisers, then each general block's."""
 
     term_class: Array
@@ -169,8 +165,12 @@ class FactoredModel:
     n_parameters: int
 
     @cached_property
-    def n_simple(self) -> int:
+    def n_simple(self) -> int:  # type: ignore[override]
         return int(self.multinomials.groups.shape[1])
+
+    @cached_property
+    def is_numerical(self) -> bool:  # type: ignore[override]
+        return bool(self.blocks)
 
     @cached_property
     def denominators(self) -> slice:
@@ -220,17 +220,76 @@ class FactoredModel:
     def weights(self, state: Array, counts: Array) -> Array:
         return np.asarray(self.exponents.T @ self.expected_counts(state, counts))
 
+    def step(self, state: Array, counts: Array, memo: dict[Any, Any]) -> tuple[Array, Any]:
+        simple, weights = slice(0, self.n_simple), self.weights(state, counts)
+        updated, work = np.empty_like(state), np.zeros(state.shape[1])
+        updated[simple] = self.normalised(weights[simple], state[simple])
+        if self.normalisers.rows.size:
+            totals = -weights[self.denominators]
+            updated[simple] = self.normalisers.scaled(updated[simple], weights, totals)
+        for number, (block, rows, factors) in enumerate(self.spans):
+            for column, (new, own) in enumerate(zip(weights[factors].T, counts.T, strict=True)):
+                # The weights of a block with nothing missing never change, so it is solved once.
+                last = memo.get(number)
+                if last is None or np.any(~(np.abs(new - last[0]) <= 1e-14 * np.abs(last[0]))):
+                    unit = own[own > 0].min(initial=np.inf)
+                    found, spent = block.maximum(new, state[rows, column], unit)
+                    last = memo[number] = new, found
+                    work[column] += max(spent - ORDINARY_WORK, 0)
+                updated[rows, column] = last[1]
+        return updated, work
+
+    def slack(self, state: Array) -> Array:
+        own = (block.constraints.values(state[rows]) for block, rows, _ in self.spans)
+        return np.asarray(np.vstack([super().slack(state), *own]).min(axis=0))
+
     def score(self, point: Array, counts: Array) -> Array:
         """The score by Fisher's identity: the expected complete-data score."""
         state = self.state(point[:, None])
-        pull = ratio(self.weights(state, counts[:, None]), self.factors(state))[:, 0]
-        pull[self.normalisers.rows] += self.normalisers.pull(state[:, 0], pull[self.denominators])
-        score = np.array(pull[: self.n_simple] @ self.multinomials.from_parameters.matrix)
+        adjoint = ratio(self.weights(state, counts[:, None]), self.factors(state))[:, 0]
+        adjoint[self.normalisers.rows] += self.normalisers.adjoint(
+            state[:, 0], adjoint[self.denominators]
+        )
+        score = np.array(adjoint[: self.n_simple] @ self.multinomials.from_parameters.matrix)
         for block, rows, factors in self.spans:
-            score[block.parameters] += pull[factors] @ block.factors.jacobian(state[rows, 0])
+            score[block.parameters] += adjoint[factors] @ block.factors.jacobian(state[rows, 0])
         return score
 
     def normalised(self, weights: Array, fallback: Array) -> Array:
         groups = self.multinomials.groups
         totals = groups.T @ (groups @ weights)
         return np.asarray(np.divide(weights, totals, out=fallback.copy(), where=totals > 0))
+
+    def scattered(self, centre: Array, number: int, spread: float = 1.0, batch: int = 0) -> Array:
+        """Seeded random interior points, one a column. A larger `spread` goes further out."""
+        rng = np.random.default_rng(20100 + 2 * batch)
+        state = np.repeat(self.state(centre[:, None]), number, axis=1)
+        simple = slice(0, self.n_simple)
+        draws = rng.gamma(1 / spread, size=state[simple].shape) * spread + 0.01
+        state[simple] = self.normalised(draws, draws / spread)
+        for block, rows, _ in self.spans:
+            for column in range(number):
+                for _ in range(3):
+                    step = rng.normal(size=len(block.parameters)) * spread
+                    trials = (step / 2**halvings for halvings in range(60))
+                    here = state[rows, column]
+                    state[rows, column] += next(
+                        (s for s in trials if _is_moderate(block, here, s, spread)), 0
+                    )
+        return self.points(state)
+
+    def cornered(self, centre: Array, number: int, batch: int) -> Array:
+        """Scattered points with odds of very different sizes, as at a maximum at infinity."""
+        state, odds = self.state(self.scattered(centre, number, 2.0, batch)), self.normalisers.rows
+        state[odds] = 10 ** np.random.default_rng(20101 + 2 * batch).uniform(
+            -3, 3, (len(odds), number)
+        )
+        return self.points(state)
+
+
+def _is_moderate(block: GeneralBlock, point: Array, step: Array, spread: float) -> bool:
+    """Whether a step stays well inside, and changes no factor by an extreme ratio."""
+    with np.errstate(all="ignore"):
+        inside = block.constraints.values(point + step) > 0.1 * block.constraints.values(point)
+        ratios = block.factors.values(point + step) / block.factors.values(point)
+        return bool(np.all(inside) and np.all(np.abs(np.log(ratios)) < 1 + spread))

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-_DENSE_ENTRIES = 40_000
-_DIFFERENCED_ENTRIES = 5_000
+_DENSE_ENTRIES = 40_000  # a dense product this size costs about one sparse call
+_LOG_ZERO = -1e5  # exp gives exactly 0, and unlike -inf it may be multiplied by 0
+_DIFFERENCED_ENTRIES = 5_000  # derivatives taken in one call, few enough to stay in the cache
 
 
 def compact(matrix: Any) -> Any:
@@ -32,6 +33,10 @@ def dense(matrix: Any) -> Array:
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 
+def row_lengths(matrix: Any) -> Array:
+    return np.asarray(np.sqrt((matrix * matrix).sum(axis=1)))
+
+
 def are_finite(*arrays: Any) -> bool:
     return all(np.isfinite(array).all() for array in arrays)
 
@@ -49,6 +54,10 @@ def ratio(weight: Any, value: Any) -> Any:
 def weighted_log(weight: Any, value: Any) -> Any:
     """weight * log(value), where a zero weight gives zero even if the value is zero."""
     return weight * np.log(value + (weight == 0))
+
+
+def floored_logs(factors: Array) -> Array:
+    return np.log(factors, out=np.full(factors.shape, _LOG_ZERO), where=factors > 0)
 
 
 class VectorFunction(Protocol):
@@ -92,7 +101,7 @@ def difference_steps(point: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Differenced:
-    """Derivatives taken from values alone, for the road that must not use SymPy's."""
+    """Derivatives taken from values alone, for the method that must not use SymPy's."""
 
     function: Callable[[Array], Array]
     is_affine = False
@@ -119,12 +128,12 @@ class Differenced:
         at, axes = np.repeat(points, size, axis=1), np.tile(np.eye(size), number)
         try:
             # A complex step has no subtraction, so it is accurate to rounding.
-            slopes = self.function(at + 1e-30j * axes).imag / 1e-30
+            jacobian = self.function(at + 1e-30j * axes).imag / 1e-30
         except TypeError:  # a special function that takes no complex argument
             step = 1e-5 * (1 + np.abs(points.T.ravel()))
             ahead, behind = (self.function(at + s * axes) for s in (step, -step))
-            slopes = (ahead - behind) / (2 * step)
-        return np.asarray(slopes).reshape(len(slopes), number, size)
+            jacobian = (ahead - behind) / (2 * step)
+        return np.asarray(jacobian).reshape(len(jacobian), number, size)
 
     def curvature(self, point: Array, weights: Array) -> Array:
         steps, size = difference_steps(point), len(point)
@@ -133,8 +142,8 @@ class Differenced:
         batch = max(_DIFFERENCED_ENTRIES // max(size * len(weights), 1), 1)
         for first in range(0, size, batch):
             shifts = np.diag(steps)[:, first : first + batch]
-            slopes = self._jacobians(point[:, None] + np.hstack([shifts, -shifts]))
-            change = slopes[:, : shifts.shape[1]] - slopes[:, shifts.shape[1] :]
+            jacobian = self._jacobians(point[:, None] + np.hstack([shifts, -shifts]))
+            change = jacobian[:, : shifts.shape[1]] - jacobian[:, shifts.shape[1] :]
             rows[first : first + batch] = change.transpose(1, 2, 0) @ weights
         rows /= 2 * steps[:, None]
         return np.asarray((rows + rows.T) / 2)
@@ -166,6 +175,17 @@ class Stacked:
             own, weights = np.split(weights, [len(function.values(x))])
             blocks.append(function.curvature(x, own) + np.zeros((len(x), len(x))))
         return diagonal(blocks)
+
+
+def chained(rows: Any, function: VectorFunction, point: Array) -> Any:
+    """rows @ the Jacobian, which a function with very many outputs can give without forming it."""
+    own = getattr(function, "chained", None)
+    return rows @ function.jacobian(point) if own is None else own(rows, point)
+
+
+def pieces(function: VectorFunction) -> list[VectorFunction]:
+    """Runs of a function's outputs, each short enough for a dense Jacobian."""
+    return list(getattr(function, "pieces", [function]))
 
 
 def diagonal(blocks: Sequence[Array]) -> Array:

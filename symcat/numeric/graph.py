@@ -34,6 +34,19 @@ class Layer:
     operation: Operation | Affine
 
 
+class Last:
+    """A function that remembers its last answer. A Newton step asks several times at one point."""
+
+    def __init__(self, function: Callable[[Array], Any]) -> None:
+        self._function, self._last = function, (None, None)
+
+    def __call__(self, point: Array) -> Any:
+        key, (known, answer) = (point.shape, point.dtype, point.tobytes()), self._last
+        if key != known:
+            self._last = key, (answer := self._function(point))  # type: ignore[assignment]
+        return answer
+
+
 class Graph:
     """A vector function. Its first nodes, the `leaves`, are affine in the parameters."""
 
@@ -42,7 +55,7 @@ class Graph:
     def __init__(self, leaves: Affine, layers: Sequence[Layer], outputs: Array) -> None:
         self._leaves, self._layers, self._outputs = leaves, layers, outputs
         self._size = layers[-1].nodes.stop if layers else len(leaves.offset)
-        self._last: tuple[bytes, Sweep] | None = None
+        self._last_values, self._last_sweep = Last(self._node_values), Last(self.sweep)
 
     def _node_values(self, point: Array) -> Array:
         values = np.empty((self._size, *point.shape[1:]), np.result_type(point, float))
@@ -55,15 +68,15 @@ class Graph:
                 values[layer.nodes] = operation.value(*given)
         return values
 
-    def sweep(self, point: Array, slopes: Array | None = None) -> "Sweep":
+    def sweep(self, point: Array, jacobian: Array | None = None) -> "Sweep":
         """The value and gradient of every node.
 
-        For a batch of points (input, member), `slopes` (input, member, parameter) are the inputs'
+        For a batch of points (input, member), `jacobian` (input, member, parameter) has the inputs'
         own derivatives by some further parameters.
         """
         leaves = dense(self._leaves.matrix)
-        leaves = leaves if slopes is None else _mapped(leaves, slopes)
-        values, rates = self._node_values(point), np.zeros((self._size, *leaves.shape[1:]))
+        leaves = leaves if jacobian is None else _mapped(leaves, jacobian)
+        values, rates = self._last_values(point), np.zeros((self._size, *leaves.shape[1:]))
         rates[: len(leaves)] = leaves
         for layer in self._layers:
             if isinstance(layer.operation, Affine):
@@ -74,21 +87,14 @@ class Graph:
                 rates[layer.nodes] += _scaled(partial, rates[inputs])
         return Sweep(self._layers, self._outputs, values, rates)
 
-    def _at(self, point: Array) -> "Sweep":
-        """A Newton step asks several times at one point."""
-        point, last = np.asarray(point, dtype=float), self._last
-        if last is None or last[0] != point.tobytes():
-            last = self._last = point.tobytes(), self.sweep(point)
-        return last[1]
-
     def values(self, point: Array) -> Array:
-        return np.asarray(self._node_values(point)[self._outputs])
+        return np.asarray(self._last_values(point)[self._outputs])
 
     def jacobian(self, point: Array) -> Array:
-        return self._at(point).jacobian
+        return self._last_sweep(point).jacobian
 
     def curvature(self, point: Array, weights: Array) -> Array:
-        return np.asarray(self._at(point).curvature(weights)[0])
+        return np.asarray(self._last_sweep(point).curvature(weights)[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +104,7 @@ class Sweep:
     layers: Sequence[Layer]
     outputs: Array
     node_values: Array
-    node_slopes: Array
+    node_jacobians: Array
 
     @property
     def values(self) -> Array:
@@ -106,28 +112,39 @@ class Sweep:
 
     @property
     def jacobian(self) -> Array:
-        return np.asarray(self.node_slopes[self.outputs])
+        return np.asarray(self.node_jacobians[self.outputs])
 
     def curvature(self, weights: Array, runs: int = 1) -> Array:
         """The Hessian of the weighted outputs, summed within each of some equal runs of members."""
-        values, slopes, size = self.node_values, self.node_slopes, self.node_slopes.shape[-1]
-        pulls, total = np.zeros(values.shape), np.zeros((runs, size, size))
-        _add_at(pulls, self.outputs, weights)
+        values, jacobian, size = (
+            self.node_values,
+            self.node_jacobians,
+            self.node_jacobians.shape[-1],
+        )
+        adjoints, total = np.zeros(values.shape), np.zeros((runs, size, size))
+        _add_at(adjoints, self.outputs, weights)
         for layer in reversed(self.layers if size else ()):
-            pull, operation, inputs = pulls[layer.nodes], layer.operation, layer.inputs
+            adjoint, operation, inputs = adjoints[layer.nodes], layer.operation, layer.inputs
             if isinstance(operation, Affine):
-                pulls[inputs] += operation.matrix.T @ pull
+                adjoints[inputs] += operation.matrix.T @ adjoint
                 continue
             for partial, nodes in zip(operation.first(*values[inputs]), inputs, strict=True):
-                _add_at(pulls, nodes, partial * pull)
-            bends = operation.second(*values[inputs])
-            for bend, (a, b) in zip(bends, operation.pairs, strict=True):
+                _add_at(adjoints, nodes, partial * adjoint)
+            # Pairs of arguments go in as further nodes. One on the diagonal is added twice below.
+            seconds = zip(operation.second(*values[inputs]), operation.pairs, strict=True)
+            weights = np.array([own * adjoint / (1 + (a == b)) for own, (a, b) in seconds])
+            if weights.size:
+                first, second = (
+                    jacobian[inputs[list(own)]] for own in zip(*operation.pairs, strict=True)
+                )
                 left, right = (
-                    rows.reshape(len(pull), runs, -1, size).swapaxes(0, 1).reshape(runs, -1, size)
-                    for rows in (slopes[inputs[a]], _scaled(bend * pull, slopes[inputs[b]]))
+                    rows.reshape(len(weights) * len(adjoint), runs, -1, size)
+                    .swapaxes(0, 1)
+                    .reshape(runs, -1, size)
+                    for rows in (first, _scaled(weights, second))
                 )
                 term = left.swapaxes(1, 2) @ right
-                total += term if a == b else term + term.swapaxes(1, 2)
+                total += term + term.swapaxes(1, 2)
         return total
 
 

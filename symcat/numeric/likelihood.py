@@ -6,9 +6,11 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sparse
 
+from symcat.numeric.classes import Classes
 from symcat.numeric.functions import (
     Array,
     VectorFunction,
+    chained,
     dense,
     ratio,
     scattered_sum,
@@ -18,10 +20,7 @@ from symcat.numeric.optimality import Objective
 
 
 class Likelihood(Protocol):
-    """What Newton's method, scoring and the standard errors need."""
-
-    @property
-    def source(self) -> str: ...
+    """The probability of each observed class and its derivatives, for any counts of the classes."""
 
     def probabilities(self, point: Array) -> Array: ...
 
@@ -37,24 +36,31 @@ class Likelihood(Protocol):
 def outer_information(likelihood: Likelihood, point: Array, counts: Array) -> Array:
     """sum_c counts_c s_c s_c', where s_c is the score of one unit in class c."""
     weights = ratio(counts, likelihood.probabilities(point) ** 2)
-    slopes = likelihood.jacobian(point)
-    return dense(slopes.T @ (weights[:, None] * slopes))
+    jacobian = likelihood.jacobian(point)
+    return dense(jacobian.T @ (weights[:, None] * jacobian))
 
 
 def expected_information(likelihood: Likelihood, point: Array, totals: Array) -> Array:
-    """Fisher's information; `totals` gives each class the size of its stratum."""
+    """Fisher's information; `totals` turn the classes' probabilities into expected counts."""
     probabilities = likelihood.probabilities(point)
     expected = np.where(probabilities > 1e-15, totals * probabilities, 0)
     return outer_information(likelihood, point, expected)
 
 
-def per_unit(likelihood: Likelihood, counts: Array) -> Objective:
+def information_product(likelihood: Likelihood, point: Array, counts: Array) -> Any:
+    """The observed information as a function of a vector. A large likelihood forms no matrix."""
+    own = getattr(likelihood, "information", None)
+    return (-likelihood.hessian(point, counts)).dot if own is None else own(point, counts)
+
+
+def per_unit(likelihood: Likelihood, counts: Array, flat_slope: float = np.inf) -> Objective:
     """The mean log-likelihood, with its observed information."""
     shares = counts / (counts.sum() or 1)
     return Objective(
         lambda point: likelihood.loglik(point, shares),
         lambda point: likelihood.score(point, shares),
         lambda point: -likelihood.hessian(point, shares),
+        flat_slope=flat_slope,
     )
 
 
@@ -111,26 +117,26 @@ class MatrixForm:
     def loglik(self, point: Array, counts: Array) -> float:
         return float(weighted_log(counts, self.probabilities(point)).sum())
 
-    def _pulls(self, point: Array, counts: Array) -> tuple[Array, Array, Array]:
+    def _adjoints(self, point: Array, counts: Array) -> tuple[Array, Array, Array]:
         """The derivatives of the log-likelihood by each term, by theta and by r."""
         theta, rules = self.measurement.values(point), self.mechanism.values(point)
-        pull = ratio(counts, self.probabilities(point))[self.term_class]
+        adjoint = ratio(counts, self.probabilities(point))[self.term_class]
         return (
-            pull,
-            np.bincount(self.term_cell, pull * rules[self.term_rule], len(theta)),
-            np.bincount(self.term_rule, pull * theta[self.term_cell], len(rules)),
+            adjoint,
+            np.bincount(self.term_cell, adjoint * rules[self.term_rule], len(theta)),
+            np.bincount(self.term_rule, adjoint * theta[self.term_cell], len(rules)),
         )
 
     def score(self, point: Array, counts: Array) -> Array:
-        _, on_cells, on_rules = self._pulls(point, counts)
+        _, on_cells, on_rules = self._adjoints(point, counts)
         return np.asarray(
             on_cells @ self.measurement.jacobian(point) + on_rules @ self.mechanism.jacobian(point)
         )
 
     def hessian(self, point: Array, counts: Array) -> Array:
-        pull, on_cells, on_rules = self._pulls(point, counts)
+        adjoint, on_cells, on_rules = self._adjoints(point, counts)
         shape = (len(on_cells), len(on_rules))
-        pairs = scattered_sum(pull, self.term_cell, self.term_rule, shape)
+        pairs = scattered_sum(adjoint, self.term_cell, self.term_rule, shape)
         mixed = dense(self.measurement.jacobian(point).T @ (pairs @ self.mechanism.jacobian(point)))
         return np.asarray(
             mixed
@@ -139,3 +145,29 @@ class MatrixForm:
             + self.mechanism.curvature(point, on_rules)
             - outer_information(self, point, counts)
         )
+
+
+class IgnorableForm:
+    """Each class's probability is the sum of its cells, as the ignorable likelihood has it."""
+
+    def __init__(self, classes: Classes, cells: Any) -> None:
+        self.classes, self.cells = classes, cells
+        self.sums, self.transposed = classes.sums, classes.sums.T
+
+    def multipliers(self, cells: Array, counts: Array) -> tuple[Array, Array]:
+        """The classes' probabilities, and the log-likelihood's derivative by each cell."""
+        totals = self.sums @ cells
+        return totals, self.transposed @ ratio(counts, totals)
+
+    def probabilities(self, point: Array) -> Array:
+        return np.asarray(self.sums @ self.cells.values(point))
+
+    def jacobian(self, point: Array) -> Any:
+        return self.classes.matrix @ self.cells.jacobian(point)
+
+    def loglik(self, point: Array, counts: Array) -> float:
+        return float(weighted_log(counts, self.probabilities(point)).sum())
+
+    def score(self, point: Array, counts: Array) -> Array:
+        multipliers = self.multipliers(self.cells.values(point), counts)[1]
+        return np.asarray(chained(multipliers[None], self.cells, point)[0])

@@ -88,10 +88,10 @@ def solve(
             correlation = _working(structure, residuals, shares, weights)
         both = masks[:, :, None] & masks[:, None]
         inverses = np.linalg.pinv(correlation[:, None] * both, hermitian=True)[:, mask_of.ravel()]
-        slopes = spread[..., None] * design
-        left = (inverses @ slopes) * weights[..., None]
+        jacobian = spread[..., None] * design
+        left = (inverses @ jacobian) * weights[..., None]
         scores = np.einsum("brtp,brt->brp", left, residuals)
-        information = np.einsum("brtp,brtq->bpq", left * shares[..., None, None], slopes)
+        information = np.einsum("brtp,brtq->bpq", left * shares[..., None, None], jacobian)
         total = np.einsum("br,brp->bp", shares, scores)
         move = (np.linalg.pinv(information, 1e-14) @ total[..., None])[..., 0]
         change = np.abs(

@@ -6,7 +6,7 @@ highest one. So the log odds ratio rises from minus to plus infinity across the 
 cells positive, and has one root. Its derivatives follow from the implicit function theorem.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -14,6 +14,9 @@ import numpy as np
 
 from symcat.numeric.functions import Array
 from symcat.numeric.graph import Operation
+
+# The model finds its cells from the moments by subtraction, and a smaller one might round to zero.
+_LEAST_CELL = 1e-15
 
 
 @cache
@@ -25,6 +28,18 @@ def cells_from_moments(size: int) -> Array:
 
 
 def _cells(arguments: Array) -> tuple[Array, Array]:
+    """A value and both its derivatives are asked for in turn, and solved for once."""
+    flat = np.ascontiguousarray(arguments)
+    root, cells = _remembered(flat.tobytes(), flat.dtype, len(flat))
+    return root.reshape(arguments.shape[1:]), cells.reshape(*arguments.shape[1:], -1)
+
+
+@lru_cache(maxsize=8)
+def _remembered(data: bytes, dtype: Any, size: int) -> tuple[Array, Array]:
+    return _solved(np.frombuffer(data, dtype).reshape(size, -1))
+
+
+def _solved(arguments: Array) -> tuple[Array, Array]:
     """The root, and the cells there (..., cell); NaN if no value keeps them all positive."""
     matrix = cells_from_moments(len(arguments) + 1)
     signs, lower = matrix[:, -1], np.moveaxis(arguments[1:], 0, -1)
@@ -47,12 +62,12 @@ def _cells(arguments: Array) -> tuple[Array, Array]:
         above = np.minimum(above, np.maximum(logit, logit - 1.1 * residual))
         is_safe = np.abs(step) <= np.maximum(0.95 * (above - below), 1e-8)
         logit = np.where(is_safe, logit - step, (below + above) / 2)
-    share = width / (1 + np.exp(np.abs(logit)))
+    share = np.maximum(width / (1 + np.exp(np.abs(logit))), np.minimum(_LEAST_CELL, width / 2))
     root = np.where(logit < 0, low + share, high - share)
+    cells = least + width[..., None] / (1 + np.exp(-logit[..., None] * signs))  # no subtraction
     if np.iscomplexobj(arguments):  # a complex step, which one step of Newton's carries through
-        cells = least + width[..., None] / (1 + np.exp(-logit[..., None] * signs))
         root = root - 1j * ((rest.imag / cells) @ signs - target.imag) / (1 / cells).sum(axis=-1)
-    return root, rest + root[..., None] * signs
+    return root, cells
 
 
 def _first(arguments: Array) -> tuple[Array, Array, Array]:
@@ -60,10 +75,12 @@ def _first(arguments: Array) -> tuple[Array, Array, Array]:
     matrix, cells = cells_from_moments(len(arguments) + 1), _cells(arguments)[1]
     signs, direct = matrix[:, -1], matrix.T[:-1].copy()
     direct[0] = 0
-    slopes = -direct @ (signs / cells).T
-    slopes[0] = 1
-    slopes /= (1 / cells).sum(axis=1)
-    return slopes, direct[:, None] + slopes[..., None] * signs, cells
+    total = (1 / cells).sum(axis=1)
+    weights = 1 / cells / total[:, None]
+    # Term by term, so that a vanishing cell's own term cancels exactly and leaves no rounding.
+    rates = weights @ (direct[:, None] - direct[..., None] * np.outer(signs, signs))
+    rates[0] = signs / total[:, None]
+    return rates[..., -1], rates, cells
 
 
 @cache
@@ -73,13 +90,13 @@ def joint_moment(n_arguments: int) -> Operation:
 
     def second(*arguments: Any) -> Any:
         _, rates, cells = _first(np.reshape(arguments, (n_arguments, -1)))
-        bends = np.einsum("inc,jnc,nc->ijn", rates, rates, signs / cells**2)
-        bends = (bends / (1 / cells).sum(axis=1))[tuple(np.transpose(pairs))]
-        return bends.reshape(len(pairs), *np.shape(arguments[0]))
+        hessian = np.einsum("inc,jnc,nc->ijn", rates, rates, signs / cells**2)
+        hessian = (hessian / (1 / cells).sum(axis=1))[tuple(np.transpose(pairs))]
+        return hessian.reshape(len(pairs), *np.shape(arguments[0]))
 
     def first(*arguments: Any) -> Any:
-        slopes = _first(np.reshape(arguments, (n_arguments, -1)))[0]
-        return list(slopes.reshape(np.shape(arguments)))
+        jacobian = _first(np.reshape(arguments, (n_arguments, -1)))[0]
+        return list(jacobian.reshape(np.shape(arguments)))
 
     def value(*arguments: Any) -> Any:
         with np.errstate(all="ignore"):

@@ -7,25 +7,22 @@ finishes on that face. We prefer this to an active-set method because on a flat 
 in the middle of the ridge, where the flatness shows in the Hessian, and not at one of its ends.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from symcat.limits import GRADIENT_TOLERANCE, UPWARD_CURVATURE
 from symcat.numeric.functions import Array, VectorFunction, are_finite, dense
 from symcat.numeric.optimality import Objective, examine, face_basis, lagrangian_information
+from symcat.numeric.starts import inside
 
-_BARRIERS = (1e-3, 1e-5, 1e-7, 1e-9, 1e-11, 1e-13)
-_FIRST_CROSSOVER = 1e-7
-_TOLERANCE = 1e-13
-_MOST_BLOCKED_STEPS, _MOST_JAMMED_STEPS = 6, 6
-
-
-@dataclass(frozen=True, eq=False)
-class Ascent:
-    """Where an algorithm ended, and its iterates (one a row, the start first)."""
-
-    point: Array
-    path: Array
+_BARRIERS = (1e-3, 1e-5, 1e-7, 1e-9, 1e-11, 1e-13)  # one Newton step bridges a factor of 100
+_FIRST_CROSSOVER = 1e-7  # from this barrier on, the active constraints can be told from the rest
+_TOLERANCE = 1e-13  # a gradient that is little more than rounding
+_NOISY_GRADIENT, _MOST_STALLED_STEPS = 1e-9, 3  # a gradient that stops falling here is rounding too
+_MOST_BLOCKED_STEPS = 6  # a maximum well inside is reached with fewer steps cut by the boundary
+_MOST_JAMMED_STEPS = 6  # cut to almost nothing, at an edge that no constraint describes
 
 
 def maximise(
@@ -34,18 +31,22 @@ def maximise(
     start: Array,
     max_iterations: int = 2000,
     largest_barrier: float = _BARRIERS[0],
-) -> Ascent:
-    """Climb from a start strictly inside the space. The caller examines the result."""
+    stops: Callable[[Array], Any] | None = None,
+) -> Array:
+    """The iterates from a start strictly inside the space. The caller examines the last.
+
+    The search ends early at a point for which `stops` is true.
+    """
     with np.errstate(all="ignore"):
-        search = _Search(objective, constraints, start, max_iterations)
-        inside = np.zeros(len(constraints.values(start)), dtype=bool)
-        point = search.climb(start, inside, most_blocked=_MOST_BLOCKED_STEPS)
+        search = _Search(objective, constraints, start, max_iterations, stops)
+        active = np.zeros(len(constraints.values(start)), dtype=bool)
+        point = search.steps(start, active, most_blocked=_MOST_BLOCKED_STEPS)
         if not search.exhausted and not (
             np.all(constraints.values(point) > 1e-6) and search.confirms(point)
         ):
-            search = _Search(objective, constraints, start, max_iterations)
+            search = _Search(objective, constraints, start, max_iterations, stops)
             point = search.follow_central_path(start, largest_barrier)
-        return Ascent(point, np.array([*search.path[:-1], point]))
+        return np.array([*search.path[:-1], point])
 
 
 def refine(objective: Objective, constraints: VectorFunction, near: Array) -> Array | None:
@@ -53,6 +54,14 @@ def refine(objective: Objective, constraints: VectorFunction, near: Array) -> Ar
     with np.errstate(all="ignore"):
         search = _Search(objective, constraints, near, 100)
         return search.finish_on_face(near, constraints.values(near) <= 1e-14)
+
+
+def maximise_near(objective: Objective, constraints: VectorFunction, near: Array) -> Array:
+    """From a point that may be on the boundary, or just outside. The caller examines the result."""
+    found = refine(objective, constraints, near) if len(near) else near
+    if found is None and (start := inside(constraints, near)) is not None:
+        return maximise(objective, constraints, start, 150, _BARRIERS[1])[-1]  # type: ignore[no-any-return]
+    return near if found is None else found
 
 
 def polish(objective: Objective, constraints: VectorFunction, near: Array) -> Array | None:
@@ -74,13 +83,13 @@ def polish(objective: Objective, constraints: VectorFunction, near: Array) -> Ar
             if not are_finite(information):
                 return None
             curvatures, axes = np.linalg.eigh(information)
-            if curvatures[0] < -1e-7 and size < 1e-3 * -curvatures[0]:  # a saddle
+            if curvatures[0] < -UPWARD_CURVATURE and size < 1e-3 * -curvatures[0]:  # a saddle
                 return None
         if size <= 1e-14:
             return point
         step = axes @ (gradient @ axes / np.maximum(np.abs(curvatures), min(size / 2, 1)))
         is_last = np.abs(step).max() < 1e-13  # beside a side, the gradient is noisier than the step
-        floor = value - 1e-14 * (1 + abs(value))
+        floor = value - _rounding(value)
         while not (
             (value := objective.value(point + step)) >= floor
             and np.all(constraints.values(point + step) > -1e-15)
@@ -94,6 +103,10 @@ def polish(objective: Objective, constraints: VectorFunction, near: Array) -> Ar
     return point if size < 1e-12 else None
 
 
+def _rounding(value: float) -> float:
+    return 1e-14 * (1 + abs(value))
+
+
 def _excess(slack: Array) -> Array:
     """The barrier turns down beyond a slack of 1, or it would push a flat odds to infinity."""
     return np.asarray(np.log(np.maximum(slack, 1)))
@@ -101,14 +114,20 @@ def _excess(slack: Array) -> Array:
 
 class _Search:
     def __init__(
-        self, objective: Objective, constraints: VectorFunction, start: Array, max_iterations: int
+        self,
+        objective: Objective,
+        constraints: VectorFunction,
+        start: Array,
+        max_iterations: int,
+        stops: Callable[[Array], Any] | None = None,
     ) -> None:
         self.objective, self.constraints = objective, constraints
-        self.path, self.max_iterations = [start], max_iterations
+        self.path, self.max_iterations, self.stops = [start], max_iterations, stops
+        self.is_stopped = False
 
     @property
     def exhausted(self) -> bool:
-        return len(self.path) > self.max_iterations
+        return self.is_stopped or len(self.path) > self.max_iterations
 
     def confirms(self, point: Array) -> bool:
         return examine(self.objective, self.constraints, point).is_maximum
@@ -123,13 +142,13 @@ class _Search:
 
     def follow_central_path(self, point: Array, largest_barrier: float) -> Array:
         distances = self.distances(point)
-        inside, previous = np.zeros(len(distances), dtype=bool), None
+        none, previous = np.zeros(len(distances), dtype=bool), None
         for barrier in _BARRIERS:
-            if barrier > largest_barrier:
+            if barrier > largest_barrier or self.is_stopped:
                 continue
-            point = self.climb(point, inside, barrier, previous)
+            point = self.steps(point, none, barrier, previous)
             before, distances = distances, self.distances(point)
-            if barrier <= _FIRST_CROSSOVER and previous is not None:
+            if barrier <= _FIRST_CROSSOVER and previous is not None and not self.is_stopped:
                 # An active constraint shrinks 100-fold with the barrier, or 10-fold if its
                 # multiplier is zero; the others hardly move.
                 active = (distances < 0.4 * before) & (self.constraints.values(point) < 0.01)
@@ -143,7 +162,7 @@ class _Search:
         if not np.isfinite(self.merit(point, active, 0.0)):
             return None
         steps = len(self.path)
-        point = self.climb(point, active, most_blocked=2)
+        point = self.steps(point, active, most_blocked=2)
         if active.any():
             point = np.where(np.abs(point - np.round(point)) < 1e-14, np.round(point) + 0.0, point)
         slack = self.constraints.values(point)
@@ -179,10 +198,10 @@ class _Search:
         if not barrier:
             return gradient
         slack = self.constraints.values(point)
-        pull = np.where(active, 0, barrier * (1 - _excess(slack)) / slack)
-        return np.asarray(gradient + pull @ self.constraints.jacobian(point))
+        weights = np.where(active, 0, barrier * (1 - _excess(slack)) / slack)
+        return np.asarray(gradient + weights @ self.constraints.jacobian(point))
 
-    def climb(
+    def steps(
         self,
         point: Array,
         active: Array,
@@ -197,10 +216,12 @@ class _Search:
             # Keeping the old barrier's curvature for one step makes it a step along the path.
             step, size = self.direction(point, active, barrier, previous_barrier or barrier)
             previous_barrier = None
-            stalled = stalled + 1 if best * 0.9 < size < 1e-9 else 0
-            best = min(best, size)
-            if not size > tolerance or stalled > 3 or self.exhausted:
+            stalled = stalled + 1 if best * 0.9 < size < _NOISY_GRADIENT else 0
+            if not size > tolerance or stalled > _MOST_STALLED_STEPS or self.exhausted:
                 break
+            if not barrier and best < size < GRADIENT_TOLERANCE and self.confirms(point):
+                break  # a curved ridge to infinity, along which the gradient never settles
+            best = min(best, size)
             room = self.room(point, step, active)
             if room <= 1:
                 most_blocked -= 1
@@ -214,6 +235,7 @@ class _Search:
             is_cut = np.abs(found[0] - point).max() < 1e-3 * length * np.abs(step).max()
             point, value, jammed = *found, jammed + int(is_cut)
             self.path.append(point)
+            self.is_stopped = bool(self.stops and self.stops(point))
             if jammed > _MOST_JAMMED_STEPS:
                 break
         return point
@@ -242,7 +264,9 @@ class _Search:
         size = float(np.linalg.norm(slopes))
         # Absolute curvatures make the step uphill; the floor bounds it along flat directions.
         step = slopes / np.maximum(np.abs(curvatures), max(size / 2, 1e-12))
-        if curvatures[0] < -1e-7 and size < 1e-3 * -curvatures[0]:  # a saddle: step off it
+        if (
+            curvatures[0] < -UPWARD_CURVATURE and size < 1e-3 * -curvatures[0]
+        ):  # a saddle: step off it
             step[0], size = np.copysign(0.1, slopes[0]), 1.0
         return basis @ (axes @ step), size
 
@@ -258,13 +282,12 @@ class _Search:
     def line_search(
         self, point: Array, step: Array, value: float, active: Array, barrier: float
     ) -> tuple[Array, float] | None:
-        rounding = 1e-14 * (1 + abs(value))
         for _ in range(40):
             trial = point + step
             if not self.constraints.is_affine:
                 trial = self.onto_face(trial, active)
             reached = self.merit(trial, active, barrier)
-            if reached >= value - rounding:
+            if reached >= value - _rounding(value):
                 if self.objective.stand_in is None:
                     return trial, reached
                 # Scoring can overshoot by less than rounding shows in the value; slopes do show it.

@@ -10,17 +10,20 @@ in one fully observed unit. One tolerance then serves both a probability of 1/2 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from symcat.numeric.functions import Array, VectorFunction, are_finite, dense
-
-GRADIENT_TOLERANCE = 1e-8
-FLAT_CURVATURE = 1e-9  # a smaller share of the complete-data information counts as none
-_STEP_TOLERANCE = 1e-5
-_ON_BOUNDARY = 1e-14
+from symcat.limits import (
+    FLAT_CURVATURE,
+    GRADIENT_TOLERANCE,
+    ON_BOUNDARY,
+    STEP_TOLERANCE,
+    UPWARD_CURVATURE,
+)
+from symcat.numeric.functions import Array, VectorFunction, are_finite, dense, row_lengths
 
 
 @dataclass(frozen=True)
@@ -34,15 +37,31 @@ class Objective:
     flat_slope: float = np.inf  # a further limit on the slope along flat directions
 
 
-@dataclass(frozen=True, eq=False)
 class Geometry:
-    """The likelihood's shape around a point. Each matrix has one direction a column."""
+    """The likelihood's shape around a point. Each matrix has one direction a column.
 
-    is_maximum: bool
-    active: Array  # the constraints that hold the point in place
-    curved: Array  # scaled so that curved @ curved.T is the inverse information on the face
-    flat: Array
-    face: Array
+    Where the matrices would be too large, a subclass gives only what its methods need.
+    """
+
+    def __init__(
+        self, is_maximum: bool, active: Array, curved: Array, flat: Array, face: Array
+    ) -> None:
+        self.is_maximum, self.flat, self.face = is_maximum, flat, face
+        self.active = active  # the constraints that hold the point in place
+        self.curved = curved  # scaled so that curved @ curved.T is the inverse information
+
+    def along_face(self, jacobian: Any) -> Array:
+        """How fast each of some functions can change along the face."""
+        return row_lengths(jacobian @ self.face)
+
+    def cov_factor(self, jacobian: Any) -> Array:
+        """L such that L L' is the covariance of some functions in a sample of one unit."""
+        return np.asarray(jacobian @ self.curved)
+
+    def in_basis(self, basis: Array) -> "Geometry":
+        """With directions that were found in the coordinates of a basis given in the parameters."""
+        directions = (basis @ own for own in (self.curved, self.flat, self.face))
+        return Geometry(self.is_maximum, self.active, *directions)
 
 
 def face_basis(point: Array, slack: Array, normals: Array, active: Array) -> Array:
@@ -77,14 +96,14 @@ def lagrangian_information(
 def examine(objective: Objective, constraints: VectorFunction, point: Array) -> Geometry:
     """Test a point against the conditions for a maximum."""
     slack, normals = constraints.values(point), dense(constraints.jacobian(point))
-    active = slack <= _ON_BOUNDARY
+    active = slack <= ON_BOUNDARY
     if not are_finite(point, slack, normals):
         face = np.eye(len(point))
         return Geometry(False, active, face[:, :0], face, face)
     gradient, information = objective.gradient(point), objective.information(point)
     if is_defined := are_finite(objective.value(point), gradient, information):
         slack, normals = _as_they_bear(slack, normals, information)
-        active = slack <= _ON_BOUNDARY
+        active = slack <= ON_BOUNDARY
         information = lagrangian_information(information, constraints, point, gradient, active)
     if not (is_defined and are_finite(information)):
         face = face_basis(point, slack, normals, active)
@@ -107,10 +126,10 @@ def examine(objective: Objective, constraints: VectorFunction, point: Array) -> 
         pressure is not None
         and np.all(slack >= -1e-12)
         and np.all(slopes <= GRADIENT_TOLERANCE)
-        and np.all(slopes[bent] <= _STEP_TOLERANCE * curvatures[bent])
+        and np.all(slopes[bent] <= STEP_TOLERANCE * curvatures[bent])
         and np.linalg.norm((gradient + pressure @ normals) @ directions[:, ~bent])
         <= objective.flat_slope - pressure[~active] @ slack[~active]
-        and np.all(curvatures >= -1e-7)
+        and np.all(curvatures >= -UPWARD_CURVATURE)
     )
     curved = directions[:, bent] / np.sqrt(curvatures[bent])
     return Geometry(bool(is_maximum), held, curved, directions[:, ~bent], directions)
@@ -155,7 +174,7 @@ def _held(
     """The active constraints, less those that a flat ridge leads away from.
 
     A point at the end of a ridge touches the boundary without being held there. Such constraints
-    have no multiplier. They are tried together, and then singly, since releasing one may bend the
+    have no multiplier. They are tried together, and then singly, since releasing one may curve the
     likelihood along another's ridge.
     """
     if not weak.any():
@@ -180,6 +199,6 @@ def _held(
         if leaving.success:
             released = active.copy()
             released[trial] = leaving.x[size:] < 0.5
-            if np.all(axes_of(released)[0] >= -1e-7):
+            if np.all(axes_of(released)[0] >= -UPWARD_CURVATURE):
                 active = released
     return active

@@ -1,10 +1,9 @@
-"""Points inside the parameter space: a first one, and scattered ones for a search."""
+"""Points inside a parameter space."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from symcat.numeric.factored import FactoredModel, GeneralBlock
 from symcat.numeric.functions import Array, VectorFunction, dense
 
 
@@ -29,40 +28,6 @@ def interior_point(probabilities: Callable[[Array], Array], given: Array) -> Arr
             if logs[:, totals.argmax()].min() > -14:  # no probability is all but zero
                 break
     return best
-
-
-def scattered(model: FactoredModel, centre: Array, number: int, spread: float = 1.0) -> Array:
-    """Seeded random interior points, one a column. A larger `spread` goes nearer the corners."""
-    rng = np.random.default_rng(20100)
-    state = np.repeat(model.state(centre[:, None]), number, axis=1)
-    simple = slice(0, model.n_simple)
-    draws = rng.gamma(1 / spread, size=state[simple].shape) * spread + 0.01
-    state[simple] = model.normalised(draws, draws / spread)
-    for block, rows, _ in model.spans:
-        for column in range(number):
-            for _ in range(3):
-                step = rng.normal(size=len(block.parameters)) * spread
-                trials = (step / 2**halvings for halvings in range(60))
-                here = state[rows, column]
-                state[rows, column] += next(
-                    (s for s in trials if _is_moderate(block, here, s, spread)), 0
-                )
-    return model.points(state)
-
-
-def cornered(model: FactoredModel, centre: Array, number: int) -> Array:
-    """Scattered points with odds of very different sizes, as they have at a maximum at infinity."""
-    state, odds = model.state(scattered(model, centre, number, 2.0)), model.normalisers.rows
-    state[odds] = 10 ** np.random.default_rng(20101).uniform(-3, 3, (len(odds), number))
-    return model.points(state)
-
-
-def _is_moderate(block: GeneralBlock, point: Array, step: Array, spread: float) -> bool:
-    """Whether a step stays well inside, and changes no factor by an extreme ratio."""
-    with np.errstate(all="ignore"):
-        inside = block.constraints.values(point + step) > 0.1 * block.constraints.values(point)
-        ratios = block.factors.values(point + step) / block.factors.values(point)
-        return bool(np.all(inside) and np.all(np.abs(np.log(ratios)) < 1 + spread))
 
 
 def middle_of_polytope(matrix: Array, offset: Array) -> Array | None:

@@ -70,20 +70,20 @@ class Group:
     def derivatives(self, point: Array) -> tuple[Array, Array, Array]:
         """The score, the Hessian, and the information there would be if the nodes were seen."""
         shape, size = self.log_weights.shape, len(point)
-        slopes = np.zeros((len(self.inputs), *shape, size))
-        for row, own in zip(slopes, self.inputs, strict=True):
+        jacobian = np.zeros((len(self.inputs), *shape, size))
+        for row, own in zip(jacobian, self.inputs, strict=True):
             row[:] = 0 if own.design is None else own.design
-        sweep = self.graph.sweep(self.arguments(point), slopes.reshape(len(slopes), -1, size))
+        sweep = self.graph.sweep(self.arguments(point), jacobian.reshape(len(jacobian), -1, size))
         chance, (by_density, by_chance) = sweep.values[1], sweep.jacobian
         shares = self.shares(*sweep.values.reshape(2, *shape))[1]
-        pulls = (self.counts[:, None] * shares).ravel()
+        weights = (self.counts[:, None] * shares).ravel()
         rates = chance[:, None] * by_density + by_chance
         scores = np.einsum("uk,ukp->up", shares, rates.reshape(*shape, size))
-        weighted = pulls[:, None] * by_density
-        hessian = sweep.curvature(np.array([pulls * chance, pulls]))[0]
+        weighted = weights[:, None] * by_density
+        hessian = sweep.curvature(np.array([weights * chance, weights]))[0]
         hessian += weighted.T @ rates + by_chance.T @ weighted
         hessian -= (self.counts[:, None] * scores).T @ scores
-        seen = rates.T @ (rates * (pulls / np.where(chance > 1e-12, chance, np.inf))[:, None])
+        seen = rates.T @ (rates * (weights / np.where(chance > 1e-12, chance, np.inf))[:, None])
         return self.counts @ scores, hessian, seen
 
 

@@ -7,10 +7,11 @@ import numpy as np
 from matplotlib.patches import Rectangle
 
 from symcat.errors import ModelError
-from symcat.model import Model
+from symcat.model import Model, assembly_of, quiet_fit
 from symcat.plots import style
 from symcat.symbolic.algebra import Substitution
 from symcat.symbolic.steps import LinearSystem
+from symcat.tables.table import tally_of
 
 
 def admissible(model: Model, ax: Any = None) -> Any:
@@ -27,7 +28,7 @@ def admissible(model: Model, ax: Any = None) -> Any:
     'The closed form is admissible'
     """
     unknowns, matrix, constants = equations(model)
-    best = model._fit("auto").params[[x.name for x in unknowns]].to_numpy()
+    best = quiet_fit(model).params[[x.name for x in unknowns]].to_numpy()
     if len(unknowns) == 2:
         ax = _square(style.axes(ax, (6.2, 4.2)), matrix, constants, best)
     elif ax is not None and ax.name != "3d":
@@ -42,12 +43,12 @@ def admissible(model: Model, ax: Any = None) -> Any:
 
 def equations(model: Model) -> tuple[tuple[Any, ...], np.ndarray, np.ndarray]:
     """The unknowns, and two equations in them with the table's numbers put in."""
-    part, *others = model._assembly.parts
-    steps = part.engine.solution(part.empty).steps
+    part, *others = assembly_of(model).written_parts
+    steps = part.evaluator.solution(part.empty).steps
     system = next((step for step in steps if isinstance(step, LinearSystem)), None)
     if (
         others
-        or model.table._tally.is_symbolic
+        or tally_of(model.table).is_symbolic
         or system is None
         or (len(system.pivots), len(system.unknowns)) not in ((2, 2), (2, 3))
         or not set(system.unknowns) <= set(model.parameters)

@@ -7,9 +7,10 @@ import numpy as np
 
 from symcat.errors import ModelError
 from symcat.plots import style
-from symcat.results.estimate import Estimate, Range
+from symcat.results.estimate import Estimate, Range, quiet_estimate
 from symcat.results.fit import Fit
 from symcat.sensitivity.family import Comparison
+from symcat.sensitivity.intervals import estimand_of
 from symcat.sensitivity.summary import SensitivityReport
 
 
@@ -30,7 +31,7 @@ def _row(result: Any, expression: Any, level: float) -> _Row:
             raise ModelError(f"An interval was made at level {result.level}, not {level}.")
         return _Row(result.lower, result.upper, result.uncertainty)
     if isinstance(result, Fit):
-        found = result._estimate(expression)[0]
+        found = quiet_estimate(result, expression)[0]
     elif _can_estimate(result):
         found = result.estimate(expression)
     elif isinstance(result, SupportsFloat):
@@ -71,10 +72,10 @@ def estimates(
             raise ModelError("estimand= is another name for expression=. Give only one of them.")
         expression = estimand
     if isinstance(results, Comparison):
-        expression = results._estimand if expression is None else expression
+        expression = estimand_of(results) if expression is None else expression
         results = results.fits
     if isinstance(results, SensitivityReport):
-        level, label = results.level, results._estimand if label == "estimate" else label
+        level, label = results.level, estimand_of(results) if label == "estimate" else label
         table = results.table
         ends = table[["least", "greatest"]].apply(lambda column: column.fillna(table.estimate))
         rows = {

@@ -7,25 +7,24 @@ import sympy as sp
 from matplotlib.figure import Figure
 
 from symcat.errors import ModelError, listing
-from symcat.fitting.maximum import Maximum
-from symcat.fitting.surface import Summit
+from symcat.fitting.profile import ProfilePoint
 from symcat.markup import number
 from symcat.plots import style
 from symcat.plots.explorers import Explorer
 from symcat.plots.tables import completed
 from symcat.results.estimate import normal_quantile, span
-from symcat.results.fit import Fit
-from symcat.sensitivity.intervals import Ignorance, wald
+from symcat.results.fit import Fit, solution_of
+from symcat.sensitivity.intervals import Ignorance, curves_of, wald
 from symcat.sensitivity.paths import Axis
 from symcat.sensitivity.tipping import TippingPoint
 
-_WIDEST = 8  # on an endless axis, a factor of about 3,000 each way
+_WIDEST = 8  # on an infinite axis, a factor of about 3,000 each way
 
 
-def _path(result: Any, parameter: Any) -> tuple[str, Axis, dict[float, Summit]]:
+def _path(result: Any, parameter: Any) -> tuple[str, Axis, dict[float, ProfilePoint]]:
     if not isinstance(result, Ignorance | TippingPoint):
         raise ModelError("Give the result of sensitivity.ignorance or sensitivity.tipping_point.")
-    paths = result._paths()
+    paths = curves_of(result).paths
     for name, axis, path in paths:
         if parameter is None or name == str(parameter):
             return name, axis, {position: found for position, found in path.items() if found}
@@ -40,7 +39,7 @@ def _is_drawn(axis: Axis, position: float) -> bool:
 def sensitivity(result: Ignorance | TippingPoint, parameter: Any = None, ax: Any = None) -> Any:
     """The estimate and its Wald band along a sensitivity parameter, by default the first.
 
-    Arrowheads mark the limits at the ends of an endless axis. A dotted part fits less well than
+    Arrowheads mark the limits at the ends of an infinite axis. A dotted part fits less well than
     the best.
 
     >>> from matplotlib.figure import Figure
@@ -54,11 +53,11 @@ def sensitivity(result: Ignorance | TippingPoint, parameter: Any = None, ax: Any
     name, axis, path = _path(result, parameter)
     ax, reach = style.axes(ax), normal_quantile(result.level)
     near = {axis.value(t): found for t, found in path.items() if _is_drawn(axis, t)}
-    values, summits = np.array(list(near)), list(near.values())
-    estimates = np.array([summit.value for summit in summits])
-    band = np.transpose([wald(summit, reach) for summit in summits])
+    values, optima = np.array(list(near)), list(near.values())
+    estimates = np.array([optimum.value for optimum in optima])
+    band = np.transpose([wald(optimum, reach) for optimum in optima])
     ax.fill_between(values, *band, color=style.PALE, label=f"{100 * result.level:g}% interval")
-    is_best = np.array([summit.loss < 1e-4 for summit in summits])
+    is_best = np.array([optimum.loss < 1e-4 for optimum in optima])
     ax.plot(values, np.where(is_best, estimates, np.nan), color=style.BLUE, label="estimate")
     if not is_best.all():
         ax.plot(values, estimates, ":", color=style.BLUE, label="fits less well")
@@ -89,7 +88,7 @@ def sensitivity(result: Ignorance | TippingPoint, parameter: Any = None, ax: Any
                 ax.plot(value, result.threshold, marker, color=style.VERMILION, label=label)
     ax.set(xscale="log" if axis.is_log and axis.lower == 0 else "linear")
     ax.set_xlabel(style.math(sp.Symbol(name)))
-    ax.set_ylabel(result._estimand, fontsize=9, **style.literal())
+    ax.set_ylabel(curves_of(result).estimand, fontsize=9, **style.literal())
     ax.legend(frameon=False, fontsize=9)
     return ax
 
@@ -106,26 +105,27 @@ def explore_sensitivity(result: Ignorance | TippingPoint, parameter: Any = None)
     name, axis, path = _path(result, parameter)
     stops = [t for t in axis.stops if t in path and (_is_drawn(axis, t) or axis.is_limit(t))]
     drawn = [position for position in stops if _is_drawn(axis, position)]
-    reach, fit = normal_quantile(result.level), result._fit
+    reach, (_, _, fit, profile) = normal_quantile(result.level), curves_of(result)
 
-    def fit_at(summit: Summit) -> Fit:
+    def fit_at(optimum: ProfilePoint) -> Fit:
         values = fit.params
-        values[[symbol.name for symbol in result._surface.parameters]] = summit.point
-        pairs = zip(fit._assembly.parts, fit._assembly.by_part(values.to_numpy()), strict=True)
-        return Fit(fit.model, [Maximum(part, "newton", x, x[None]) for part, x in pairs])
+        values[profile.names] = optimum.point
+        return Fit(fit.model, solution_of(fit).at(values.to_numpy()))
 
     def draw(figure: Figure, step: int) -> None:
         left, right = figure.subplots(1, 2, width_ratios=[1, 1.15])
-        where, summit = axis.value(np.clip(stops[step], drawn[0], drawn[-1])), path[stops[step]]
-        sensitivity(result, name, left).plot(where, summit.value, "*", color="black", markersize=13)
-        completed(fit_at(summit), ax=right)
+        where, optimum = axis.value(np.clip(stops[step], drawn[0], drawn[-1])), path[stops[step]]
+        sensitivity(result, name, left).plot(
+            where, optimum.value, "*", color="black", markersize=13
+        )
+        completed(fit_at(optimum), ax=right)
 
     def describe(step: int) -> str:
-        summit = path[stops[step]]
-        worse = f"{summit.loss:.2f} below its maximum" if summit.loss > 5e-3 else "at its maximum"
+        optimum = path[stops[step]]
+        worse = f"{optimum.loss:.2f} below its maximum" if optimum.loss > 5e-3 else "at its maximum"
         return (
-            f"At {name} = {axis.shown(stops[step]):.3g} the estimate is {number(summit.value, 3)} "
-            f"({span(*wald(summit, reach), 3)}), and the log-likelihood is {worse}."
+            f"At {name} = {axis.shown(stops[step]):.3g} the estimate is {number(optimum.value, 3)} "
+            f"({span(*wald(optimum, reach), 3)}), and the log-likelihood is {worse}."
         )
 
     middle = int(np.abs(np.array(stops) - axis.neutral).argmin())

@@ -12,13 +12,14 @@ from matplotlib.figure import Figure
 
 from symcat.errors import ModelError, listing
 from symcat.markup import escape_html, number
-from symcat.model import Model
+from symcat.model import Model, assembly_of, quiet_fit
 from symcat.plots import style
 from symcat.plots.admissible import admissible, equations
 from symcat.plots.iterations import convergence
 from symcat.plots.tables import completed
+from symcat.results.estimate import quiet_estimate
 from symcat.results.fit import Fit
-from symcat.tables.table import Table
+from symcat.tables.table import Table, tally_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -96,8 +97,8 @@ def explore_margin(model: Model, count: Any = "n_(2),+1", largest: int | None = 
     names = [symbol.name for symbol in model.counts]
     if str(count) not in names:
         raise ModelError(f"{count} is not one of the counts {listing(names, 9)}.")
-    position, tally = names.index(str(count)), model.table._tally
-    part, cell = model._assembly.parts[0], model.parameters[0]
+    position, tally = names.index(str(count)), tally_of(model.table)
+    part, cell = assembly_of(model).written_parts[0], model.parameters[0]
     codes = tally.grid.codes(part.spec.classes[position])
     others = tally.rows(np.any(tally.codes != codes, axis=1))
 
@@ -114,7 +115,7 @@ def explore_margin(model: Model, count: Any = "n_(2),+1", largest: int | None = 
     def estimates(value: int) -> tuple[float, float]:
         there = model_at(value)
         formula = there.closed_form().formulas.get(cell, np.nan)
-        return float(formula), there._fit("em").params[cell.name]
+        return float(formula), quiet_fit(there, "em").params[cell.name]
 
     now = round(part.counts[position])
     largest = largest or max(2 * now, round(model.table.n / 3))
@@ -180,8 +181,8 @@ def explore_unseen(
     """
     if table.strata:
         raise ModelError("This explorer needs one stratum. Choose it with table.where(...).")
-    event, model, tally = {**(levels or {}), **named}, Model(table), table._tally
-    under_mar = model._fit("auto")._estimate(model.probability(event))[0].value
+    event, model, tally = {**(levels or {}), **named}, Model(table), tally_of(table)
+    under_mar = quiet_estimate(quiet_fit(model), model.probability(event))[0].value
     cells = set(
         tally.cells_of(
             [v.index(event[v.name]) if v.name in event else v.missing for v in tally.variables]

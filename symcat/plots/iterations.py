@@ -1,15 +1,19 @@
-"""Pictures of the climb: likelihood contours with paths, and the speed of convergence."""
+"""Pictures of a search: likelihood contours with paths, and the speed of convergence."""
 
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from symcat.errors import ModelError, listing
-from symcat.model import Model
+from symcat.fitting.assembly import by_part
+from symcat.fitting.solution import Solution
+from symcat.model import Model, quiet_fit
 from symcat.plots import style
-from symcat.results.fit import METHOD_NAMES, Fit
+from symcat.results.estimates import METHOD_NAMES
+from symcat.results.fit import Fit, solution_of
 
 _DROPS = (0.5, 2, 8, 32, 128, 512, 2048)
 _GRID = 140
@@ -38,10 +42,10 @@ def contours(
     >>> ax = Figure().subplots()
     >>> ax = contours(sc.Model(sc.datasets.load("zhou_3a")), "theta_11", "theta_12", ax=ax)
     """
-    best, names = model._fit("auto"), [str(x), str(y)]
+    best, names = quiet_fit(model), [str(x), str(y)]
     if names[0] == names[1] or not set(names) <= set(best.params.index):
         raise ModelError(f"Give two different free parameters from {listing(model.parameters)}.")
-    traces = {method: model._fit(method, start).trace[names].to_numpy() for method in paths}
+    traces = {method: quiet_fit(model, method, start).trace[names].to_numpy() for method in paths}
     centre = best.params[names].to_numpy()
     if limits is None:
         reach = 4 * best.std_errors[names].fillna(0.1).to_numpy()
@@ -51,7 +55,7 @@ def contours(
     across, up = np.meshgrid(*(np.linspace(*ends, _GRID) for ends in limits))
     points = np.repeat(best.params.to_numpy()[:, None], across.size, axis=1)
     points[best.params.index.get_indexer(names)] = across.ravel(), up.ravel()
-    fall = (best.loglik - best._ignored_loglik - _logliks(model, points)).reshape(across.shape)
+    fall = -_logliks(solution_of(best).whole, points).reshape(across.shape)
 
     ax = style.axes(ax, (5.6, 4.4))
     if np.isnan(fall).any():
@@ -64,7 +68,7 @@ def contours(
         )
     label = "one of the maxima" if set(names) & set(best.unidentified) else "maximum"
     ax.plot(*centre, "*", color="black", markersize=12, label=label)
-    ax.set(xlabel=style.math(model.symbols[names[0]]), ylabel=style.math(model.symbols[names[1]]))
+    ax.set(xlabel=style.math(sp.Symbol(names[0])), ylabel=style.math(sp.Symbol(names[1])))
     ax.set_title(
         "Log-likelihood" + (", other parameters at their estimates" if len(points) > 2 else ""),
         fontsize=11,
@@ -73,18 +77,16 @@ def contours(
     return ax
 
 
-def _logliks(model: Model, points: np.ndarray) -> np.ndarray:
-    """At each column; NaN outside the parameter space."""
+def _logliks(solution: Solution, points: np.ndarray) -> np.ndarray:
+    """At each column, less that of the solution; NaN outside the parameter space."""
     total = np.zeros(points.shape[1])
-    for part, own in zip(model._assembly.parts, model._assembly.by_part(points), strict=True):
-        em_model = part.engine.em_model
+    for optimum, own in zip(solution.optima, by_part(solution.parts, points), strict=True):
+        evaluator, counts = optimum.problem.evaluator, optimum.problem.counts[:, None]
         with np.errstate(all="ignore"):
-            inside = np.all(part.engine.constraints.values(own) >= -1e-12, axis=0)
-            values = [
-                em_model.loglik(em_model.state(chunk), part.counts[:, None])
-                for chunk in np.array_split(own, _GRID, axis=1)
-            ]
-        total += np.where(inside, np.concatenate(values), np.nan)
+            inside = np.all(evaluator.constraints.values(own) >= -1e-12, axis=0)
+            states = map(evaluator.em_model.state, np.array_split(own, _GRID, axis=1))
+            values = np.concatenate([evaluator.em_model.loglik(x, counts) for x in states])
+        total += np.where(inside, values - optimum.loglik, np.nan)
     return np.where(np.isfinite(total), total, np.nan)
 
 

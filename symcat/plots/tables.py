@@ -10,7 +10,7 @@ from symcat.errors import DataError, TooLargeError
 from symcat.plots import style
 from symcat.results.fit import Fit
 from symcat.tables.display import count_text
-from symcat.tables.table import Table
+from symcat.tables.table import Table, tally_of
 
 _MOST_PATTERNS, _MOST_CELLS = 20, 60
 _KINDS: tuple[tuple[str, dict[str, Any]], ...] = (
@@ -28,7 +28,7 @@ def patterns(table: Table, ax: Any = None) -> Any:
     >>> ax = Figure().subplots()
     >>> ax = patterns(sc.datasets.load("zhou_3a"), ax=ax)
     """
-    tally = table._tally
+    tally = tally_of(table)
     if tally.is_symbolic:
         raise DataError("A table of symbols has no counts to draw.")
     units: dict[tuple[int, ...], float] = defaultdict(float)

@@ -2,20 +2,23 @@
 
 import numbers
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
 from symcat.errors import DroppedReplicateWarning, IdentifiabilityWarning, ModelError, warn
+from symcat.fitting.assembly import interleaved
+from symcat.fitting.cells import on_cells
 from symcat.fitting.resampling import Refits, refit, resample
+from symcat.fitting.solution import Solution
+from symcat.limits import MOST_ROWS_SHOWN
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
 from symcat.numeric.functions import Array
 from symcat.results.estimate import Estimate, checked_level
-
-if TYPE_CHECKING:
-    from symcat.results.fit import Fit
+from symcat.results.estimates import Estimates
 
 
 class Bootstrap(Tabular):
@@ -25,10 +28,50 @@ class Bootstrap(Tabular):
     consistent on the boundary, and means nothing for what is not identified.
     """
 
-    def __init__(self, fit: "Fit", refits: Sequence[Refits]) -> None:
-        self._fit, self._refits = fit, refits
-        self._kept = np.all([found.converged for found in refits], axis=0)
-        self._points = np.vstack([found.points for found in refits])[:, self._kept]
+    def __init__(self, fit: Estimates, solution: Solution, replicates: int, seed: Any) -> None:
+        if not isinstance(replicates, numbers.Integral) or replicates < 2:
+            raise ModelError(f"A bootstrap needs at least 2 replicates; got {replicates!r}.")
+        if not fit.converged:
+            raise ModelError("A fit that has not converged cannot be bootstrapped. Refit it first.")
+        self._fit: Estimates = fit
+        self._solution: Solution = solution
+        self._refits: list[Refits] = []
+        self._counts: list[Array] = []
+        rng, total = np.random.default_rng(seed), replicates * len(solution.optima)
+        with tqdm(total=total, desc="Bootstrap", unit="fit", delay=2, leave=False) as bar:
+            for optimum in solution.optima:
+                counts = resample(optimum.problem, replicates, rng)
+                self._refits.append(refit(optimum, counts, bar.update))
+                self._counts += [] if solution.assembly.omits_mechanism else [counts]
+        self._kept: Array = np.all([found.converged for found in self._refits], axis=0)
+        self._points: list[Array] = [found.points[:, self._kept] for found in self._refits]
+        if self._kept.sum() < 2:
+            raise ModelError("Fewer than 2 replicates converged. Try a simpler model.")
+        if self.n_dropped:
+            warn(
+                f"{self.n_dropped} of {replicates} replicates did not converge and were left out, "
+                "which may bias the standard errors. Try a simpler model.",
+                DroppedReplicateWarning,
+            )
+        if self.unidentified_share and not solution.unidentified:
+            warn(
+                f"In {self.unidentified_share:.1%} of the replicates the maximum is not unique, "
+                "and "
+                "one maximum was taken. The table is sparse: merge levels, or restrict the model.",
+                IdentifiabilityWarning,
+            )
+
+    @cached_property
+    def _whole_points(self) -> Array:
+        """With an ignorable mechanism, refitted to the same tables; NaN where that fails."""
+        pairs = zip(self._solution.assembly.mechanism_optima, self._counts, strict=False)
+        refits = [refit(optimum, counts[:, self._kept]) for optimum, counts in pairs]
+        mechanism = [np.where(found.converged, found.points, np.nan) for found in refits]
+        return np.vstack(interleaved(self._points, mechanism))
+
+    @property
+    def _index(self) -> pd.Index:
+        return pd.Index(np.flatnonzero(self._kept), name="replicate")
 
     @property
     def n_dropped(self) -> int:
@@ -57,8 +100,7 @@ class Bootstrap(Tabular):
     @property
     def params(self) -> pd.DataFrame:
         """The free parameters, one row per replicate kept."""
-        index = pd.Index(np.flatnonzero(self._kept), name="replicate")
-        return pd.DataFrame(self._points.T, index, self._fit.params.index, copy=True)
+        return pd.DataFrame(self._whole_points.T, self._index, self._fit.params.index, copy=True)
 
     @property
     def std_errors(self) -> pd.Series:
@@ -68,10 +110,15 @@ class Bootstrap(Tabular):
     @property
     def probability_errors(self) -> pd.Series:
         """The standard deviation of each cell probability over the replicates."""
-        assembly = self._fit._assembly
-        pairs = zip(assembly.parts, assembly.by_part(self._points), strict=True)
-        errors = [part.spec.measurement_function.values(x).std(axis=1, ddof=1) for part, x in pairs]
-        return self._fit._by_cell(errors, "std_error").where(self._fit.probability_errors.notna())
+        errors, assembly = [], self._solution.assembly
+        for own, points in zip(self._solution.fitted, self._points, strict=True):
+            flags, cells = own.cell_flags, own.part.evaluator.cells.values(points)
+            errors.append(
+                np.where(flags.on_boundary | flags.unidentified, np.nan, cells.std(1, ddof=1))
+            )
+        return pd.Series(
+            on_cells(assembly.tally, np.concatenate(errors)), assembly.cell_index, name="std_error"
+        )
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Percentile intervals for the free parameters."""
@@ -81,9 +128,10 @@ class Bootstrap(Tabular):
 
     def values(self, expression: Any) -> pd.Series:
         """Any SymPy function of the parameters, in each replicate kept."""
+        own = self._solution.covering([expression])
+        points = np.vstack(self._points) if own is self._solution else self._whole_points
         with np.errstate(all="ignore"):
-            values = self._fit._assembly.function(expression).values(self._points)[0]
-        return pd.Series(values, self.params.index)
+            return pd.Series(own.function([expression]).values(points)[0], self._index)
 
     def estimate(self, expression: Any) -> Estimate:
         """The fitted value of a function of the parameters, with its bootstrap error."""
@@ -99,46 +147,20 @@ class Bootstrap(Tabular):
         return Estimate(fitted.value, float(finite.std()), note)
 
     def _blocks(self) -> list[Block]:
-        fit = self._fit
-        columns = zip(fit.params.items(), fit.std_errors, self.std_errors, strict=True)
-        rows = [[name, *map(number, (value, *errors))] for (name, value), *errors in columns]
+        own, spread = self._solution, np.vstack(self._points)[:MOST_ROWS_SHOWN].std(axis=1, ddof=1)
+        columns = zip(own.names, own.point, own.errors, spread, strict=False)
+        rows = [[name, *map(number, (x, error, sd + 0 * error))] for name, x, error, sd in columns]
         facts = [
             f"{len(self._kept)} replicates, {self.n_dropped} dropped.",
             f"The maximum is on the boundary in {self.boundary_share:.1%}.",
         ]
+        facts += ["The list is cut; see std_errors."] * (len(own.names) > len(rows))
         if self.inadmissible_share is not None:
             facts.append(f"The closed form is inadmissible in {self.inadmissible_share:.1%}.")
         if self.unidentified_share:
             facts.append(f"The maximum is not unique in {self.unidentified_share:.1%}.")
         return [
-            Heading(f"Bootstrap: {fit._assembly.title}"),
+            Heading(f"Bootstrap: {own.assembly.title}"),
             Paragraph(" ".join(facts)),
             Grid(["parameter", "estimate", "information error", "bootstrap error"], rows),
         ]
-
-
-def bootstrap(fit: "Fit", replicates: int, seed: int | None) -> Bootstrap:
-    if not isinstance(replicates, numbers.Integral) or replicates < 2:
-        raise ModelError(f"A bootstrap needs at least 2 replicates; got {replicates!r}.")
-    if not fit.converged:
-        raise ModelError("A fit that has not converged cannot be bootstrapped. Refit it first.")
-    rng = np.random.default_rng(seed)
-    total = replicates * len(fit._maxima)
-    with tqdm(total=total, desc="Bootstrap", unit="fit", delay=2, leave=False) as bar:
-        refits = [refit(m, resample(m.part, replicates, rng), bar.update) for m in fit._maxima]
-    result = Bootstrap(fit, refits)
-    if replicates - result.n_dropped < 2:
-        raise ModelError("Fewer than 2 replicates converged. Try a simpler model.")
-    if result.n_dropped:
-        warn(
-            f"{result.n_dropped} of {replicates} replicates did not converge and were left out, "
-            "which may bias the errors. Try a simpler model.",
-            DroppedReplicateWarning,
-        )
-    if result.unidentified_share and not fit.unidentified:
-        warn(
-            f"In {result.unidentified_share:.1%} of the replicates the maximum is not unique, and "
-            "one maximum was taken. The table is sparse: merge levels, or restrict the model.",
-            IdentifiabilityWarning,
-        )
-    return result

@@ -7,7 +7,7 @@ import sympy as sp
 
 from symcat.errors import ModelError, NoClosedFormError, listing
 from symcat.fitting.assembly import Assembly
-from symcat.fitting.parts import Part
+from symcat.fitting.parts import WrittenPart
 from symcat.markup import Block, Equations, Heading, Math, Paragraph, Typeset, number
 from symcat.symbolic.evaluating import (
     Evaluated,
@@ -32,10 +32,10 @@ class ClosedForm(Typeset):
 
     def __init__(self, assembly: Assembly) -> None:
         self._assembly = assembly
-        self._parts: list[tuple[Part, Solution, Evaluated]] = []
-        for part in assembly.parts:
-            solution = part.engine.solution(part.empty)
-            evaluated = evaluate(part.engine.factors, solution, part.exact_counts)
+        self._parts: list[tuple[WrittenPart, Solution, Evaluated]] = []
+        for part in assembly.written_parts:
+            solution = part.evaluator.solution(part.empty)
+            evaluated = evaluate(part.evaluator.factors, solution, part.exact_counts)
             self._parts.append((part, solution, evaluated))
 
     @property
@@ -64,7 +64,7 @@ class ClosedForm(Typeset):
         return tuple(
             _relation(condition, part)
             for part, solution, _ in self._parts
-            for condition in conditions(part.engine.factors, solution)
+            for condition in conditions(part.evaluator.factors, solution)
         )
 
     @property
@@ -76,7 +76,7 @@ class ClosedForm(Typeset):
         return tuple(
             _relation(condition, part)
             for part, solution, _ in self._parts
-            for condition in exits(part.engine.factors, solution, part.count_symbols)
+            for condition in exits(part.evaluator.factors, solution, part.count_symbols)
         )
 
     @property
@@ -104,14 +104,14 @@ class ClosedForm(Typeset):
         blocks: list[Block] = [Heading(f"Closed form: {self._assembly.title}")]
         shown = set()
         for part, solution, evaluated in self._parts:
-            if (part.engine, part.empty) not in shown:
-                shown.add((part.engine, part.empty))
+            if (part.evaluator, part.empty) not in shown:
+                shown.add((part.evaluator, part.empty))
                 blocks += formula_blocks(part, solution)
             blocks += outcome_blocks(self._assembly, part, solution, evaluated)
         return blocks
 
 
-def _relation(condition: Any, part: Part) -> sp.Basic:
+def _relation(condition: Any, part: WrittenPart) -> sp.Basic:
     names = {symbol: part.own(symbol) for symbol in condition.free_symbols}
     return condition.func(*(side.xreplace(names) for side in condition.args), evaluate=False)
 
@@ -132,7 +132,7 @@ def limited(lines: Sequence[Sequence[Any]], most: int = _MOST_LINES) -> Equation
     return Equations([*lines[:most], *([(Math("...", r"\vdots"),)] if len(lines) > most else [])])
 
 
-def step_equations(part: Part, solution: Solution) -> Iterator[tuple[str, Equations]]:
+def step_equations(part: WrittenPart, solution: Solution) -> Iterator[tuple[str, Equations]]:
     """Each step's kind, with its equations in textbook totals."""
     short = Totals(part.spec, part.empty)
     for step in solution.steps:
@@ -144,7 +144,7 @@ def step_equations(part: Part, solution: Solution) -> Iterator[tuple[str, Equati
             yield "cramer", Equations([(hat(x), short(v)) for x, v in step.values.items()])
 
 
-def formula_blocks(part: Part, solution: Solution) -> list[Block]:
+def formula_blocks(part: WrittenPart, solution: Solution) -> list[Block]:
     blocks: list[Block] = []
     for kind, equations in step_equations(part, solution):
         if kind == "system" and blocks:
@@ -154,7 +154,7 @@ def formula_blocks(part: Part, solution: Solution) -> list[Block]:
     return blocks + condition_blocks(part, solution)
 
 
-def condition_blocks(part: Part, solution: Solution) -> list[Block]:
+def condition_blocks(part: WrittenPart, solution: Solution) -> list[Block]:
     blocks: list[Block] = []
     if solution.absent:
         names = enumerated(solution.absent)
@@ -164,10 +164,10 @@ def condition_blocks(part: Part, solution: Solution) -> list[Block]:
         advice = ". Use model.fit(), which finds the maximum numerically."
         return [*blocks, Paragraph("No closed form was found for ", *names, advice)]
     short = Totals(part.spec, part.empty)
-    needed = _joined([short(c) for c in conditions(part.engine.factors, solution)])
+    needed = _joined([short(c) for c in conditions(part.evaluator.factors, solution)])
     if needed:
         blocks.append(Paragraph("This is the maximum provided that ", *enumerated(needed, 20), "."))
-    for ratios in mixing_ratios(part.engine.factors, solution):
+    for ratios in mixing_ratios(part.evaluator.factors, solution):
         observed, first, second = map(short, ratios)
         opening = "It moves to the boundary when "
         blocks.append(Paragraph(opening, observed, " is not between ", first, " and ", second, "."))
@@ -192,7 +192,7 @@ def _as_math(condition: Any) -> Math:
 
 
 def outcome_blocks(
-    assembly: Assembly, part: Part, solution: Solution, evaluated: Evaluated
+    assembly: Assembly, part: WrittenPart, solution: Solution, evaluated: Evaluated
 ) -> list[Block]:
     """The formulas at the table's own counts, and the verdict."""
     tally = assembly.tally

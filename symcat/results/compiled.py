@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from symcat.errors import ModelError, listing
-from symcat.fitting.assembly import Assembly
+from symcat.fitting.assembly import Assembly, by_part
 from symcat.numeric.functions import Array, dense
 from symcat.numeric.likelihood import Likelihood, expected_information
 from symcat.symbolic.codegen import PREAMBLE
@@ -21,7 +21,10 @@ class CompiledModel:
 
     def __init__(self, assembly: Assembly) -> None:
         self._assembly = assembly
-        self._likelihoods = [part.engine.likelihood for part in assembly.parts]
+        self._likelihoods = [part.evaluator.likelihood for part in assembly.written_parts]
+
+    def __reduce__(self) -> Any:
+        return CompiledModel, (self._assembly,)
 
     @property
     def parameters(self) -> tuple[Any, ...]:
@@ -31,7 +34,7 @@ class CompiledModel:
     @property
     def count_symbols(self) -> tuple[Any, ...]:
         """The symbols that `counts` stands for: one per observed class."""
-        return tuple(p.own(n) for p in self._assembly.parts for n in p.spec.count_symbols)
+        return tuple(p.own(n) for p in self._assembly.written_parts for n in p.spec.count_symbols)
 
     @property
     def source(self) -> str:
@@ -67,17 +70,17 @@ class CompiledModel:
             return -self.hessian(params, counts)
         blocks = []
         for part, (f, x, n) in zip(
-            self._assembly.parts, self._by_part(params, counts), strict=True
+            self._assembly.written_parts, self._by_part(params, counts), strict=True
         ):
             strata = part.spec.class_stratum
             blocks.append(expected_information(f, x, np.bincount(strata, n)[strata]))
         return np.asarray(scipy.linalg.block_diag(*blocks))
 
     def _points(self, params: Any) -> list[Array]:
-        return self._assembly.by_part(vector(params, self.parameters, "params"))
+        return by_part(self._assembly.written_parts, vector(params, self.parameters, "params"))
 
     def _by_part(self, params: Any, counts: Any) -> Iterator[tuple[Likelihood, Array, Array]]:
-        parts = self._assembly.parts
+        parts = self._assembly.written_parts
         if counts is not None:
             ends = np.cumsum([len(part.spec.classes) for part in parts])[:-1]
             counts = np.split(vector(counts, self.count_symbols, "counts"), ends)
@@ -94,10 +97,10 @@ class CompiledModel:
 def is_expected(kind: str, assembly: Assembly) -> bool:
     if kind not in ("observed", "expected"):
         raise ModelError(f'The information must be "observed" or "expected"; got {kind!r}.')
-    if kind == "expected" and assembly.ignores_mechanism:
+    if kind == "expected" and assembly.omits_mechanism:
         raise ModelError(
-            "The expected information needs the mechanism, which is left out on a table this "
-            "large. Use the observed information."
+            "The expected information needs the mechanism, which has too many parameters to be "
+            "listed. Use the observed information."
         )
     return kind == "expected"
 

@@ -7,7 +7,7 @@ from typing import Any
 import sympy as sp
 
 from symcat.fitting.assembly import Assembly
-from symcat.fitting.parts import Part
+from symcat.fitting.parts import WrittenPart
 from symcat.markup import Block, Heading, Math, Paragraph, Typeset
 from symcat.results import closed_form
 from symcat.results.closed_form import limited
@@ -84,9 +84,9 @@ class Derivation(Typeset):
     def __init__(self, assembly: Assembly) -> None:
         self._assembly = assembly
         drafts: list[Draft] = []
-        by_shape: dict[Any, list[Part]] = {}
-        for part in assembly.parts:
-            by_shape.setdefault((part.engine, part.empty), []).append(part)
+        by_shape: dict[Any, list[WrittenPart]] = {}
+        for part in assembly.written_parts:
+            by_shape.setdefault((part.evaluator, part.empty), []).append(part)
         for parts in by_shape.values():
             drafts += [*_likelihood_steps(assembly, parts), *_solving_steps(assembly, parts)]
         self._steps = tuple(
@@ -116,9 +116,9 @@ class Derivation(Typeset):
 Draft = tuple[str, str, Sequence[Block]]
 
 
-def _likelihood_steps(assembly: Assembly, parts: Sequence[Part]) -> list[Draft]:
+def _likelihood_steps(assembly: Assembly, parts: Sequence[WrittenPart]) -> list[Draft]:
     part = parts[0]
-    spec, model = part.spec, part.engine.factors
+    spec, model = part.spec, part.evaluator.factors
     short = Totals(spec, part.empty)
     counts = part.count_symbols
     weights = {factor: short(weight) for factor, weight in model.weights(counts).items()}
@@ -146,10 +146,10 @@ def _likelihood_steps(assembly: Assembly, parts: Sequence[Part]) -> list[Draft]:
         )
         for number, group in enumerate(groups, 1)
     ]
-    slopes = likelihood.score_terms(model, factors, quotient)
+    partials = likelihood.score_terms(model, factors, quotient)
     scores = [
         (Math(f"dl/d {x}", rf"\frac{{\partial \ell}}{{\partial {sp.latex(x)}}}"), slope)
-        for x, slope in slopes.items()
+        for x, slope in partials.items()
     ]
     return [
         (
@@ -175,16 +175,16 @@ def _likelihood_steps(assembly: Assembly, parts: Sequence[Part]) -> list[Draft]:
     ]
 
 
-def _solving_steps(assembly: Assembly, parts: Sequence[Part]) -> list[Draft]:
+def _solving_steps(assembly: Assembly, parts: Sequence[WrittenPart]) -> list[Draft]:
     part = parts[0]
-    solution = part.engine.solution(part.empty)
+    solution = part.evaluator.solution(part.empty)
     drafts: list[Draft] = [
         (*_SOLVING[kind], [equations])
         for kind, equations in closed_form.step_equations(part, solution)
     ]
     ending: list[Any] = closed_form.condition_blocks(part, solution)
     for each in parts:
-        evaluated = evaluate(each.engine.factors, solution, each.exact_counts)
+        evaluated = evaluate(each.evaluator.factors, solution, each.exact_counts)
         ending += closed_form.outcome_blocks(assembly, each, solution, evaluated)
     if solution.unsolved:
         reason = "The remaining terms neither split into multinomials nor give linear equations."

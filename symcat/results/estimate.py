@@ -50,6 +50,11 @@ class Estimate(Tabular):
         return [Paragraph(f"{text}. {self.note}" if self.note else text)]
 
 
+def quiet_estimate(result: Any, expression: Any) -> tuple[Estimate, Any]:
+    """What `result.estimate` gives, with the category of the warning that it would add."""
+    return result._estimate(expression)  # type: ignore[no-any-return]
+
+
 def span(lower: float, upper: float, digits: int = 4) -> str:
     """An interval as text; blank if it has neither limit."""
     limits = [number(lower, digits), number(upper, digits)]

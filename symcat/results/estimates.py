@@ -1,135 +1,146 @@
 """What every maximum-likelihood fit offers, whether of a table or of records."""
 
-import itertools
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import sympy as sp
 
 from symcat.errors import (
     BoundaryWarning,
     ConvergenceWarning,
     IdentifiabilityWarning,
     ModelError,
+    Problem,
     SymcatWarning,
     listing,
     warn,
 )
-from symcat.fitting.names import Names
-from symcat.fitting.profile import Climbable, profile_limits
+from symcat.fitting.profile import ProfileLikelihood
+from symcat.fitting.profile_limits import profile_limits
 from symcat.fitting.uncertainty import Assessment
 from symcat.markup import Block, Grid, Paragraph, Tabular, number
 from symcat.numeric.functions import Array
-from symcat.results import wald
 from symcat.results.estimate import Estimate, normal_quantile
+from symcat.results.wald import WaldEstimates, chi_square_tail, chi_square_text
+from symcat.tables.display import unused_name
+
+METHOD_NAMES = {
+    "closed_form": "closed form",
+    "newton": "Newton",
+    "scoring": "scoring",
+    "em": "EM",
+    "stochastic_em": "stochastic EM",
+    "quasi_newton": "quasi-Newton",
+}
 
 
-class Estimates(Tabular, ABC):
-    """Parameters at a maximum, with their errors, flags, intervals and tests."""
+@dataclass(frozen=True, repr=False)
+class LikelihoodRatioTest(Tabular):
+    """Twice the gain in log-likelihood, referred to a chi-square distribution.
 
-    _assembly: Names
-    _point: Array
-    _names: list[str]
-    _joint_spread: Any
+    `df` is the difference in Jacobian ranks, so unidentified parameters do not count.
+    """
+
+    smaller: str
+    larger: str
+    statistic: float
+    df: int
+    p_value: float
+    note: str = ""
+
+    def _blocks(self) -> list[Block]:
+        result = f"{chi_square_text(self.statistic, self.df)}."
+        return [
+            Paragraph(f"{self.smaller} within {self.larger}: likelihood ratio {result}"),
+            *([Paragraph(self.note)] if self.note else []),
+        ]
+
+
+class Estimates(WaldEstimates):
+    """Parameters at a maximum, with their standard errors, flags, intervals and tests.
+
+    A subclass also has `converged`, `boundary`, `unidentified` and `loglik`; the `_data`, the
+    model's `_title` and its parameters' `_labels`; and the `_rank` of the model.
+    """
+
     _frees_boundary = False
     _boundary_advice, _identification_advice = "fit.profile_interval(...)", "Look for empty groups"
     _estimate_advice = ""
-
-    @property
-    @abstractmethod
-    def converged(self) -> bool: ...
-
-    @property
-    @abstractmethod
-    def boundary(self) -> tuple[str, ...]: ...
-
-    @property
-    @abstractmethod
-    def unidentified(self) -> tuple[str, ...]: ...
-
-    @property
-    @abstractmethod
-    def loglik(self) -> float: ...
-
-    @property
-    @abstractmethod
-    def std_errors(self) -> pd.Series: ...
-
-    @property
-    @abstractmethod
-    def other_maxima(self) -> pd.DataFrame: ...
-
-    @property
-    @abstractmethod
-    def _rank(self) -> int: ...
-
-    @property
-    @abstractmethod
-    def _n(self) -> float: ...
+    _obstacles: Any = ""  # why it did not converge, each sentence followed by a space
+    converged: Any
+    boundary: Any
+    unidentified: Any
+    loglik: Any
+    _data: Any
+    _title: Any
+    _labels: Any
+    _rank: Any
 
     @abstractmethod
-    def _surface(self, expression: Any) -> Climbable: ...
+    def _assess(self, expressions: Sequence[Any]) -> Assessment: ...
+
+    @abstractmethod
+    def _held_in(self, expression: Any) -> tuple[set[str], set[str], set[str]]:
+        """The parameters that it involves; and all those on the boundary, and unidentified."""
+
+    @abstractmethod
+    def _profile(self, expression: Any) -> ProfileLikelihood: ...
+
+    @abstractmethod
+    def _local_maxima(self) -> list[tuple[float, Array]]:
+        """How far below the fit each is, and where."""
+
+    @abstractmethod
+    def _within(self, larger: Any) -> tuple[Sequence[str], float, bool] | None:
+        """If it is nested: two names, the gain in log-likelihood, and whether on the boundary."""
 
     @property
-    def _root(self) -> Array:
-        return np.asarray(self._joint_spread.curved)
+    def _flags(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The names on the boundary, and not identified, that are displayed and warned about."""
+        return self.boundary, self.unidentified
 
     @property
-    def _parameters(self) -> tuple[sp.Symbol, ...]:
-        return self._assembly.parameters
+    def _gaps(self) -> list[float]:
+        return [gap for gap, _ in self._local_maxima()]
 
     @property
-    def _labels(self) -> dict[str, str]:
-        return {symbol.name: text for symbol, text in self._assembly.labels.items()}
+    def _sample_rank(self) -> int:
+        return int(self._rank)
 
-    def _assess(self, expressions: Sequence[Any]) -> Assessment:
-        return self._joint_spread.assess(self._assembly.functions(expressions))
+    def _check_maximum(self, what: str) -> None:
+        if not self.converged:
+            raise ModelError(f"{what} needs a fit that has converged. Refit it first.")
 
     @property
     def aic(self) -> float:
         """-2 loglik + 2 k, where k counts the identified parameters, mechanism included."""
-        return -2 * self.loglik + 2 * self._rank
+        return float(-2 * self.loglik + 2 * self._rank)
 
     @property
     def bic(self) -> float:
         """-2 loglik + k log(n), where n is the number of units."""
-        return -2 * self.loglik + self._rank * float(np.log(self._n))
+        return float(-2 * self.loglik + self._rank * np.log(float(self._data.n)))
 
     @property
-    def params(self) -> pd.Series:
-        """The free parameters, by name."""
-        return pd.Series(self._point.copy(), self._names, name="estimate")
+    def other_maxima(self) -> pd.DataFrame:
+        """The local maxima that other starts reached: how far below this one, and where.
 
-    @property
-    def cov(self) -> pd.DataFrame:
-        """The covariance matrix of the free parameters."""
-        matrix = self._root @ self._root.T
-        without = self.std_errors.isna().to_numpy()
-        matrix[without], matrix[:, without] = np.nan, np.nan
-        return pd.DataFrame(matrix, self._names, self._names)
-
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Wald intervals for the free parameters. They mislead near the boundary."""
-        reach = normal_quantile(level) * self.std_errors
-        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+        No other start is tried if the fit is known to be the highest, as a closed form is.
+        """
+        rows = [[gap, *point] for gap, point in self._local_maxima()]
+        columns = [unused_name("loglik_gap", self._names), *self._names]
+        return pd.DataFrame(np.reshape(rows, (len(rows), len(columns))), columns=columns)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row per free parameter: estimate, standard error, interval and flag."""
-        flags = pd.Series([self._flag(name) for name in self._names], self._names, str, "flag")
-        table = pd.concat([self.params, self.std_errors, self.conf_int(level), flags], axis=1)
-        terms = [*map(self._labels.get, self._names, itertools.repeat(""))]
+        flags = _flag_texts(self._names, self.boundary, self.unidentified)
+        table = super().summary(level).assign(flag=pd.Series(flags, self._names, str))
+        labels = self._labels
+        terms = [labels.get(name, "") for name in self._names]
         return table.assign(term=terms) if any(terms) else table
-
-    @cached_property
-    def _flagged(self) -> dict[str, set[str]]:
-        return {"boundary": set(self.boundary), "unidentified": set(self.unidentified)}
-
-    def _flag(self, name: str) -> str:
-        return ", ".join(flag for flag, names in self._flagged.items() if name in names)
 
     def estimate(self, expression: Any) -> Estimate:
         """Any SymPy function of the parameters, or one's name, with its delta-method error.
@@ -142,25 +153,31 @@ class Estimates(Tabular, ABC):
         return estimate
 
     def _estimate(self, expression: Any) -> tuple[Estimate, type[SymcatWarning] | None]:
-        used = {symbol.name for symbol in self._assembly.expression(expression).free_symbols}
-        return self._judged(self._assess([expression]), used)
-
-    def _judged(
-        self, found: Assessment, used: set[str]
-    ) -> tuple[Estimate, type[SymcatWarning] | None]:
+        found = self._assess([expression])
         value, error = float(found.values[0]), float(found.errors[0])
         if not self.converged:
             return Estimate(value, np.nan, "The fit did not converge."), ConvergenceWarning
-        if found.unidentified[0] and not (len(used) == 1 and used <= self._only_on_boundary):
+        used, boundary, unidentified = self._held_in(expression)
+        if found.unidentified[0] and not (len(used) == 1 and used <= boundary - unidentified):
             note = f"It is not identified: other values fit as well.{self._estimate_advice}"
             return Estimate(value, np.nan, note), IdentifiabilityWarning
         if not np.isfinite(value + error):
             note = "It is on the boundary, where it has no standard error."
             return Estimate(value, np.nan, note), BoundaryWarning
-        if not self._frees_boundary and (held := sorted(used & set(self.boundary))):
-            note = f"The error treats {listing(held)}, on the boundary, as known."
+        if not self._frees_boundary and (held := sorted(used & boundary)):
+            note = f"The standard error treats {listing(held)}, on the boundary, as known."
             return Estimate(value, error, note), BoundaryWarning
         return Estimate(value, error), None
+
+    def _delta(self, expressions: Sequence[Any]) -> tuple[Array, Array]:
+        found = self._assess(expressions)
+        for expression, value, error in zip(expressions, found.values, found.errors, strict=True):
+            if not np.isfinite(value + error):
+                raise ModelError(
+                    f"{expression} has no standard error. {self._estimate(expression)[0].note} For "
+                    "empty cells, fit a smoother first model or use inference.replace_zeros."
+                )
+        return found.values, found.cov_factor
 
     def profile_interval(self, expression: Any, level: float = 0.95) -> tuple[float, float]:
         """The values of a quantity that a likelihood-ratio test would not reject.
@@ -168,9 +185,9 @@ class Estimates(Tabular, ABC):
         Unlike a Wald interval it stays inside the parameter space, is the same on every scale,
         and exists on the boundary and for a quantity that is not identified.
         """
-        if not self.converged:
-            raise ModelError("A profile interval needs a fit that has converged.")
-        limits = profile_limits(self._surface(expression), normal_quantile(level) ** 2 / 2)
+        self._check_maximum("A profile interval")
+        drop, step = normal_quantile(level) ** 2 / 2, self._estimate(expression)[0].std_error
+        limits = profile_limits(self._profile(expression), drop, step)
         if np.isnan(limits).any():
             warn(
                 f"{expression}: the search for a profile limit did not converge, so it is NaN. "
@@ -179,35 +196,18 @@ class Estimates(Tabular, ABC):
             )
         return limits
 
-    def _delta(self, expressions: Sequence[Any]) -> tuple[Array, Array]:
-        """Values and covariance loadings of several functions, all of which must have errors."""
-        found = self._assess(expressions)
-        for expression, value, error in zip(expressions, found.values, found.errors, strict=True):
-            if not np.isfinite(value + error):
-                raise ModelError(
-                    f"{expression} has no standard error. {self._estimate(expression)[0].note} For "
-                    "empty cells, fit a smoother first model or use inference.replace_zeros."
-                )
-        return found.values, found.loadings
+    def compare(self, other: "Estimates") -> LikelihoodRatioTest:
+        """The likelihood-ratio test between this fit and another of the same data.
 
-    def wald_test(self, restrictions: Any) -> wald.WaldTest:
-        """Test that some quantities are all zero.
-
-        Give names, SymPy expressions or equations, or a contrast matrix on `params`.
+        Either may be the smaller model. Models that are not nested are refused.
         """
-        return wald.wald_test(*self._delta(wald.restrictions(restrictions, self._parameters)))
+        test = likelihood_ratio_test(self, other)
+        if test.note:
+            warn(f"{test.note} Look at fit.boundary for each.", BoundaryWarning)
+        return test
 
-    @property
-    def _only_on_boundary(self) -> set[str]:
-        return self._flagged["boundary"] - self._flagged["unidentified"]
-
-    @property
-    def _obstacles(self) -> str:
-        """Why the fit did not converge, each sentence followed by a space."""
-        return ""
-
-    def _problems(self) -> list[tuple[str, type[SymcatWarning]]]:
-        problems: list[tuple[str, type[SymcatWarning]]] = []
+    def _problems(self) -> list[Problem]:
+        problems, (boundary, unidentified) = list[Problem](), self._flags
         if not self.converged:
             message = (
                 "The fit did not converge: these values do not meet the conditions for a maximum, "
@@ -215,42 +215,64 @@ class Estimates(Tabular, ABC):
                 "max_iterations."
             )
             problems.append((message, ConvergenceWarning))
-        if self.boundary:
+        if boundary:
             treated = "free" if self._frees_boundary else "known"
             message = (
-                f"The maximum is on the boundary at {listing(self.boundary)}. No standard error is "
-                f"given there, and the other errors treat the boundary as {treated}; compare them "
+                f"The maximum is on the boundary at {listing(boundary)}. No standard error is "
+                f"given there, and the others treat the boundary as {treated}; compare them "
                 f"with {self._boundary_advice}."
             )
             problems.append((message, BoundaryWarning))
-        if self.unidentified:
+        if unidentified:
             message = (
-                f"Not identified: {listing(self.unidentified)}. The values shown belong to a "
+                f"Not identified: {listing(unidentified)}. The values shown belong to a "
                 "maximum but are not estimates to report, and have no standard errors. "
                 f"{self._identification_advice}, or restrict the model."
             )
             problems.append((message, IdentifiabilityWarning))
         return problems
 
-    def _warned(self) -> Self:
-        for message, category in self._problems():
-            warn(message, category)
-        return self
-
-    def _parameter_grid(self, names: Sequence[str]) -> Grid:
-        params, errors = self.params, self.std_errors
-        terms = {name: f"{name}  {text}" for name, text in self._labels.items() if text}
-        rows = [
-            [terms.get(n, n), number(params[n]), number(errors[n]), self._flag(n)] for n in names
+    def _parameter_grid(self, rows: Sequence[tuple[str, float, float]]) -> Grid:
+        labels, flags = self._labels, _flag_texts([row[0] for row in rows], *self._flags)
+        shown = [
+            [f"{name}  {labels.get(name, '')}".rstrip(), number(value), number(error), flag]
+            for (name, value, error), flag in zip(rows, flags, strict=True)
         ]
-        return Grid(["parameter", "estimate", "std error", ""], rows).without_empty_end()
+        return Grid(["parameter", "estimate", "std error", ""], shown).without_empty_end()
 
     def _cautions(self) -> list[Block]:
         notes = [message for message, _ in self._problems()]
-        if len(gaps := self.other_maxima.iloc[:, 0]):
+        if gaps := self._gaps:
             notes.insert(
                 0,
                 f"Other starts found lesser or equal maxima ({len(gaps)}), the best "
-                f"{number(gaps.min(), 3)} lower in log-likelihood; see other_maxima.",
+                f"{number(min(gaps), 3)} lower in log-likelihood; see other_maxima.",
             )
         return [*map(Paragraph, notes)]
+
+
+def _flag_texts(names: Sequence[str], *flagged: Sequence[str]) -> list[str]:
+    kinds = list(zip(("boundary", "unidentified"), map(set, flagged), strict=True))
+    return [", ".join(flag for flag, own in kinds if name in own) for name in names]
+
+
+def likelihood_ratio_test(first: Estimates, second: Any) -> LikelihoodRatioTest:
+    if not isinstance(second, type(first)) or first._data != second._data:
+        kind = type(first._data).__name__.lower()
+        raise ModelError(f"Likelihoods compare only between two fits of the same {kind}.")
+    for fit in (first, second):
+        fit._check_maximum("A likelihood-ratio test")
+    small, large = sorted((first, second), key=lambda fit: fit._sample_rank)
+    df = large._sample_rank - small._sample_rank
+    if not df or (found := small._within(large)) is None:
+        raise ModelError(
+            f"The models are not nested, so their likelihood ratio has no chi-square reference: "
+            f"{small._title} (rank {small._sample_rank}) is not a restriction of {large._title} "
+            f"(rank {large._sample_rank}). Compare each with a model that contains both."
+        )
+    (smaller, larger), gain, is_on_boundary = found
+    note = "A fit is on the boundary, so the chi-square p-value is only a rough guide."
+    statistic = max(2 * gain, 0.0)
+    return LikelihoodRatioTest(
+        smaller, larger, statistic, df, chi_square_tail(statistic, df), note * is_on_boundary
+    )

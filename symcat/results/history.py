@@ -1,93 +1,77 @@
-"""A fit as data frames: its trace, its rivals, and its counts by cell and pattern."""
+"""A fit as data frames: its trace, and its counts by cell and pattern."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sparse
 
 from symcat.errors import ModelError, TooLargeError
-from symcat.fitting.assembly import Assembly
+from symcat.fitting.assembly import joined_classes
 from symcat.fitting.cells import on_cells
-from symcat.fitting.maximum import Maximum
-from symcat.numeric.functions import Array
+from symcat.fitting.solution import Solution
+from symcat.limits import MOST_ENTRIES
+from symcat.numeric.classes import Classes
+from symcat.numeric.functions import Array, ratio
 from symcat.tables.display import pattern_name, unused_name
 
 
-def _padded(maxima: Sequence[Maximum]) -> list[Array]:
+def _paths(solution: Solution) -> list[Array]:
     """Each part's path; one that finished early stays at its end."""
-    steps = np.arange(max(len(maximum.path) for maximum in maxima))
-    return [maximum.path[np.minimum(steps, len(maximum.path) - 1)] for maximum in maxima]
-
-
-def trace(maxima: Sequence[Maximum], names: Sequence[str], constant: float) -> pd.DataFrame:
-    paths = _padded(maxima)
-    frame = pd.DataFrame(np.hstack(paths), columns=names).rename_axis("iteration")
-    logliks = np.full(len(frame), constant)
-    for maximum, path in zip(maxima, paths, strict=True):
-        with np.errstate(all="ignore"):
-            likelihood = maximum.part.engine.likelihood
-            logliks += [likelihood.loglik(point, maximum.part.counts) for point in path]
-    return frame.assign(**{unused_name("loglik", names): logliks})
-
-
-def other_maxima(assembly: Assembly, maxima: Sequence[Maximum]) -> pd.DataFrame:
-    """Each rival in one part, with the other parts at their best. A ridge counts once."""
-    rows, points = [], [maximum.point for maximum in maxima]
-    for number, best in enumerate(maxima):
-        listed = [best]
-        for rival in sorted(best.rivals, key=lambda rival: -rival.loglik):
-            ties = [m for m in listed if abs(m.loglik - rival.loglik) <= 100 * best.rounding]
-            if not any(m.geometry.flat.size or rival.geometry.flat.size for m in ties):
-                listed.append(rival)
-                point = np.concatenate([*points[:number], rival.point, *points[number + 1 :]])
-                rows.append([max(best.loglik - rival.loglik, 0), *point])
-    names = [symbol.name for symbol in assembly.parameters]
-    frame = pd.DataFrame(sorted(rows), columns=[unused_name("loglik_gap", names), *names])
-    return frame.astype(float)
-
-
-def e_step(assembly: Assembly, maxima: Sequence[Maximum], iteration: int) -> pd.DataFrame:
-    paths = _padded(maxima)
-    if not -len(paths[0]) <= iteration < len(paths[0]):
-        raise ModelError(f"This fit has iterations 0 to {len(paths[0]) - 1}; got {iteration}.")
-    expected = []
-    for part, path in zip(assembly.parts, paths, strict=True):
-        model = part.engine.em_model
-        expected.append(
-            model.expected_counts(model.state(path[iteration][:, None]), part.counts[:, None])[:, 0]
+    if any(optimum.n_skipped for optimum in solution.optima):
+        raise TooLargeError(
+            "This search was too long to keep its iterations. To see the first of them, fit again "
+            "with a small max_iterations."
         )
-    return _by_cell_and_pattern(
-        assembly, expected, {c.pattern for s in assembly.observed for c in s}
-    )
+    steps = np.arange(max(len(optimum.path) for optimum in solution.optima))
+    return [optimum.path[np.minimum(steps, len(optimum.path) - 1)] for optimum in solution.optima]
 
 
-def augmented_counts(assembly: Assembly, maxima: Sequence[Maximum]) -> pd.DataFrame:
-    if assembly.ignores_mechanism:
-        raise TooLargeError("The mechanism is not estimated on a table this large. Use e_step().")
-    expected = []
-    for maximum in maxima:
-        part, model = maximum.part, maximum.part.engine.em_model
-        expected.append(
-            model.terms(model.state(maximum.point[:, None]))[:, 0]
-            * part.totals[part.spec.term_class]
-        )
-    return _by_cell_and_pattern(
-        assembly, expected, {c.pattern for p in assembly.parts for c in p.spec.classes}
-    )
+def trace(solution: Solution) -> pd.DataFrame:
+    paths = dict(zip(solution.optima, _paths(solution), strict=True))
+    with np.errstate(all="ignore"):
+        logliks = np.sum([[*map(m.problem.loglik, path)] for m, path in paths.items()], axis=0)
+    whole = solution.whole
+    columns = [paths.get(m, np.tile(m.point, (len(logliks), 1))) for m in whole.optima]
+    frame = pd.DataFrame(np.hstack(columns), columns=whole.names).rename_axis("iteration")
+    name = unused_name("loglik", whole.names)
+    return frame.assign(**{name: logliks + solution.assembly.mechanism_loglik})
 
 
-def _by_cell_and_pattern(
-    assembly: Assembly, terms: Sequence[Array], shown: set[Any]
+def e_step(solution: Solution, iteration: int) -> pd.DataFrame:
+    points = [optimum.point for optimum in solution.optima]
+    if iteration != -1:
+        paths = _paths(solution)
+        if not -len(paths[0]) <= iteration < len(paths[0]):
+            raise ModelError(f"This fit has iterations 0 to {len(paths[0]) - 1}; got {iteration}.")
+        points = [path[iteration] for path in paths]
+    counts = np.concatenate([part.counts for part in solution.parts])
+    terms = [part.evaluator.terms(x) for part, x in zip(solution.parts, points, strict=True)]
+    classes = joined_classes(solution.parts)
+    return _shared_out(solution, classes, sparse.block_diag(terms, "csr"), counts, counts > 0)
+
+
+def augmented_counts(solution: Solution) -> pd.DataFrame:
+    classes, expected = solution.expected_counts
+    if solution.assembly.is_ignorable:
+        terms = classes.matrix * solution.cell_table.ravel()
+    else:
+        terms = sparse.block_diag([m.problem.evaluator.terms(m.point) for m in solution.optima])
+    return _shared_out(solution, classes, terms, expected, np.ones(len(classes), dtype=bool))
+
+
+def _shared_out(
+    solution: Solution, classes: Classes, terms: Any, counts: Array, is_shown: Array
 ) -> pd.DataFrame:
-    patterns = sorted(shown, key=lambda pattern: (pattern is None, pattern))
-    column = {pattern: number for number, pattern in enumerate(patterns)}
-    tables = []
-    for part, values in zip(assembly.parts, terms, strict=True):
-        spec = part.spec
-        columns = np.array([column.get(entry.pattern, 0) for entry in spec.classes])
-        table = np.zeros((len(spec.measurement.values), len(patterns)))
-        np.add.at(table, (spec.term_cell, columns[spec.term_class]), values)
-        tables.append(table)
-    names = pd.Index([pattern_name(assembly.tally, p) for p in patterns], name="pattern")
-    return pd.DataFrame(on_cells(assembly.tally, np.vstack(tables)), assembly.cell_index, names)
+    """Each class's count in proportion to its terms, added up by cell and pattern."""
+    own = [classes.pattern_of(row) for row in classes.examples]
+    patterns = sorted({own[n] for n in classes.pattern[is_shown]}, key=lambda p: (p is None, p))
+    if len(patterns) * terms.shape[1] > MOST_ENTRIES:
+        raise TooLargeError(f"{len(patterns):,} patterns in every cell are too many to list.")
+    column, rows = {pattern: n for n, pattern in enumerate(patterns)}, np.flatnonzero(is_shown)
+    columns = np.array([column.get(pattern, 0) for pattern in own], int)[classes.pattern[rows]]
+    weights = ratio(counts, np.asarray(terms.sum(axis=1)).ravel())[rows]
+    table = terms.T @ sparse.csr_array((weights, (rows, columns)), (len(classes), len(patterns)))
+    tally = solution.assembly.tally
+    names = pd.Index([pattern_name(tally, pattern) for pattern in patterns], name="pattern")
+    return pd.DataFrame(on_cells(tally, table.toarray()), solution.assembly.cell_index, names)

@@ -7,16 +7,16 @@ from typing import Any
 import sympy as sp
 
 from symcat.errors import ModelError, TooLargeError, listing
+from symcat.families import parameter_count
 from symcat.fitting.assembly import Assembly
-from symcat.fitting.parts import Part
+from symcat.fitting.parts import WrittenPart
+from symcat.limits import MOST_PARAMETERS_FOR_EXACT_RANK
 from symcat.markup import Block, Equations, Grid, Heading, Math, Paragraph, Typeset
 from symcat.measurement.saturated import Saturated
 from symcat.mechanisms.base import count_classes
 from symcat.symbolic.algebra import Substitution, gradient
 from symcat.symbolic.rank import JacobianRank
 from symcat.tables.construct import exact
-
-_MOST_PARAMETERS = 400
 
 
 class Identifiability(Typeset):
@@ -29,16 +29,17 @@ class Identifiability(Typeset):
     """
 
     def __init__(self, assembly: Assembly, at: Mapping[Any, Any] | None = None) -> None:
-        if (size := max(len(part.parameters) for part in assembly.parts)) > _MOST_PARAMETERS:
+        if (size := assembly.most_parameters()) > MOST_PARAMETERS_FOR_EXACT_RANK:
             raise TooLargeError(
-                f"An exact rank is computed for up to {_MOST_PARAMETERS} parameters, and this "
+                f"An exact rank is computed for up to {MOST_PARAMETERS_FOR_EXACT_RANK} parameters, "
+                "and this "
                 f"model has {size}. Use fit.unidentified, which works numerically."
             )
         self._assembly, self._is_generic = assembly, at is None
         given = {str(key): exact(value) for key, value in (at or {}).items()}
         if unknown := sorted(set(given) - {symbol.name for symbol in assembly.parameters}):
             raise ModelError(f"at= takes free parameters, and {listing(unknown)} is not one.")
-        self._ranks = [_rank_at(part, n, given) for n, part in enumerate(assembly.parts)]
+        self._ranks = [_rank_at(part, n, given) for n, part in enumerate(assembly.written_parts)]
 
     @property
     def n_parameters(self) -> int:
@@ -75,18 +76,18 @@ class Identifiability(Typeset):
         return tuple(part.own(x).name for part, found in self._pairs for x in found.spare)
 
     @property
-    def _pairs(self) -> list[tuple[Part, JacobianRank]]:
-        return list(zip(self._assembly.parts, self._ranks, strict=True))
+    def _pairs(self) -> list[tuple[WrittenPart, JacobianRank]]:
+        return list(zip(self._assembly.written_parts, self._ranks, strict=True))
 
     def is_identified(self, expression: Any = None) -> bool:
         """Whether a SymPy function of the parameters is identified; with none, whether all are."""
         if expression is None:
             return self.rank == self.n_parameters
-        slopes = gradient(self._assembly.expression(expression))
+        partials = gradient(self._assembly.expression(expression))
         point = {part.own(x): v for part, found in self._pairs for x, v in found.point.items()}
         at = Substitution(point)
         return all(
-            found.is_constant([at(slopes.get(x, sp.S.Zero)) for x in part.parameters])
+            found.is_constant([at(partials.get(x, sp.S.Zero)) for x in part.parameters])
             for part, found in self._pairs
         )
 
@@ -106,10 +107,10 @@ class Identifiability(Typeset):
         Sought for a polynomial model with as many parameters as degrees of freedom, nine at
         most. None if it was not derived: try particular points with `identifiability(at=...)`.
         """
-        by_part = [part.engine.singular_factors for part in self._assembly.parts]
+        by_part = [part.evaluator.singular_factors for part in self._assembly.written_parts]
         if any(factors is None for factors in by_part):
             return None
-        pairs = zip(self._assembly.parts, by_part, strict=True)
+        pairs = zip(self._assembly.written_parts, by_part, strict=True)
         return tuple(part.renamed(factor) for part, factors in pairs for factor in factors or ())
 
     @cached_property
@@ -117,7 +118,10 @@ class Identifiability(Typeset):
         assembly, grid = self._assembly, self._assembly.tally.grid
         if assembly.measurement != Saturated() or len(grid.sizes) < 2 or grid.impossible:
             return None
-        if len(assembly.parts[0].strata) > 1 or len(assembly.parts[0].parameters) > 60:
+        if (
+            len(assembly.written_parts[0].strata) > 1
+            or len(assembly.written_parts[0].parameters) > 60
+        ):
             return None
         weights = [
             sp.Mul(*((level + 2) ** (axis + 1) + 3 * axis for axis, level in enumerate(position)))
@@ -125,7 +129,7 @@ class Identifiability(Typeset):
         ]
         point = {
             part.own(symbol): weight / sum(weights)
-            for part in assembly.parts
+            for part in assembly.written_parts
             for symbol, weight in zip(part.spec.measurement.parameters, weights, strict=False)
         }
         return Identifiability(assembly, point).rank
@@ -137,14 +141,14 @@ class Identifiability(Typeset):
         Empty unless both families are built in and every stratum has the same ordinary patterns.
         """
         assembly, grid = self._assembly, self._assembly.tally.grid
-        layouts = {layout for part in assembly.parts for layout in part.spec.layouts}
+        layouts = {layout for part in assembly.written_parts for layout in part.spec.layouts}
         layout = next(iter(layouts))
-        if len(layouts) > 1 or layout.is_coarsened or grid.impossible or assembly.ignores_mechanism:
+        if len(layouts) > 1 or layout.is_coarsened or grid.impossible or assembly.omits_mechanism:
             return {}
         many = len(grid.sizes) > 3
         sizes = [sp.Symbol(f"J_{i + 1}" if many else "JKL"[i]) for i in range(len(grid.sizes))]
-        cells = assembly.measurement._count_parameters(sizes)
-        rules = assembly.mechanism._count_parameters(sizes, layout.patterns)
+        cells = parameter_count(assembly.measurement, sizes, layout.patterns)
+        rules = parameter_count(assembly.mechanism, sizes, layout.patterns)
         if cells is None or rules is None:
             return {}
         return {"n_parameters": cells + rules, "data_df": count_classes(sizes, layout.patterns) - 1}
@@ -198,24 +202,26 @@ class Identifiability(Typeset):
         text: list[Any] = [
             f"The rank is {how}, and generic: it holds at almost every point. {local}"
         ]
-        for factor in dict.fromkeys(self._assembly.parts[0].engine.singular_factors or ()):
+        for factor in dict.fromkeys(
+            self._assembly.written_parts[0].evaluator.singular_factors or ()
+        ):
             text += [" It drops where ", factor, " is zero."]
         if (lower := self._rank_at_independence) is not None and lower < self.rank:
             text.append(f" Where the variables are independent it is only {lower}.")
         return text
 
 
-def _rank_at(part: Part, choice: int, given: Mapping[str, sp.Expr]) -> JacobianRank:
-    generic = part.engine.rank(choice)
+def _rank_at(part: WrittenPart, choice: int, given: Mapping[str, sp.Expr]) -> JacobianRank:
+    generic = part.evaluator.rank(choice)
     if not given:
         return generic
     point = {x: given.get(part.own(x).name, value) for x, value in generic.point.items()}
     at = Substitution(point)
-    for constraint in part.engine.factors.constraints:
+    for constraint in part.evaluator.factors.constraints:
         if not at(part.spec.resolve(constraint)).is_nonnegative:
             raise ModelError(
                 f"The point is outside the parameter space: {part.renamed(constraint)} is "
                 "negative. Parameters that are left out take random values, so give every theta "
                 "or none."
             )
-    return JacobianRank(part.engine.factors, point)
+    return JacobianRank(part.evaluator.factors, point)

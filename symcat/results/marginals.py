@@ -7,87 +7,92 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sparse
 
-from symcat.errors import DataError
-from symcat.fitting.assembly import Assembly
+from symcat.errors import DataError, TooLargeError
 from symcat.fitting.cells import cell_index
-from symcat.fitting.uncertainty import Assessment, Spread
-from symcat.numeric.functions import Array, VectorFunction, dense
+from symcat.fitting.solution import Solution
+from symcat.fitting.uncertainty import Assessment, assess
+from symcat.limits import MOST_ENTRIES, MOST_ROWS_SHOWN
+from symcat.markup import Grid, number
+from symcat.numeric.functions import Array, chained, dense
 from symcat.results.estimate import normal_quantile
-from symcat.tables.tally import Tally
 
 
 @dataclass(frozen=True, eq=False)
 class _Shares:
-    """Sums of cell probabilities, each divided by a larger sum."""
+    """Sums of cell probabilities, each divided by the total of its run of `within` sums."""
 
-    cells: VectorFunction
-    numerators: Array
-    denominators: Array
-    is_affine = False
+    cells: Any
+    sums: Any
+    within: int
+
+    def _totals(self, rows: Array) -> Array:
+        runs = rows.reshape(len(rows) // self.within, self.within, *rows.shape[1:])
+        return np.repeat(runs.sum(axis=1), self.within, axis=0)
 
     def values(self, point: Array) -> Array:
-        cells = self.cells.values(point)
-        below = self.denominators @ cells
-        return np.asarray(self.numerators @ cells / np.where(below > 1e-14, below, np.nan))
+        above = self.sums @ self.cells.values(point)
+        return np.asarray(
+            above / np.where(self._totals(above) > 1e-14, self._totals(above), np.nan)
+        )
 
-    def jacobian(self, point: Array) -> Any:
-        rows = self.numerators - self.values(point)[:, None] * self.denominators
-        below = self.denominators @ self.cells.values(point)
-        return rows @ dense(self.cells.jacobian(point)) / below[:, None]
+    def jacobian(self, point: Array) -> Array:
+        above = dense(chained(self.sums, self.cells, point))
+        below = self._totals(self.sums @ self.cells.values(point))[:, None]
+        return np.asarray((above - self.values(point)[:, None] * self._totals(above)) / below)
 
-    def curvature(self, point: Array, weights: Array) -> Any:
-        raise NotImplementedError("the delta method needs only first derivatives")
+
+def _assessed(solution: Solution, axes: Sequence[int], within: int, errors: bool) -> Assessment:
+    grid, found = solution.assembly.tally.grid, []
+    sizes, positions = [grid.sizes[axis] for axis in axes], np.indices(grid.sizes, sparse=True)
+    rows = np.broadcast_to(np.ravel_multi_index([positions[a] for a in axes], sizes), grid.sizes)
+    entries = np.ones(grid.n_cells), (rows.ravel()[grid.is_possible], np.arange(grid.n_cells))
+    sums = sparse.csr_array(entries, (math.prod(sizes), grid.n_cells))
+    for own in solution.fitted:
+        if sums.shape[0] * len(own.part.strata) * len(own.optimum.point) > MOST_ENTRIES / 5:
+            raise TooLargeError(f"A margin of {sums.shape[0]:,} cells is too large. Ask for fewer.")
+        every = sparse.kron(sparse.eye_array(len(own.part.strata)), sums, "csr")
+        shares: Any = _Shares(own.part.evaluator.cells, every, within)
+        found.append(assess(shares, [own.covariance], errors))
+    return Assessment.joined(found)
+
+
+def _flags(found: Assessment) -> Array:
+    flags = [np.isnan(found.values), found.unidentified, found.on_boundary]
+    return np.select(flags, ["undefined", "unidentified", "boundary"], "")
 
 
 def marginal(
-    assembly: Assembly,
-    spreads: Sequence[Spread],
-    variables: Sequence[str],
-    given: Sequence[str],
-    level: float,
+    solution: Solution, variables: Sequence[str], given: Sequence[str], level: float
 ) -> pd.DataFrame:
-    tally = assembly.tally
-    axes, row, within = margin_rows(tally, variables, given)
-    row, rows = row[list(tally.grid.cells)], np.arange(row.max() + 1)[:, None]
-    found = []
-    for part, spread in zip(assembly.parts, spreads, strict=True):
-        strata = np.eye(len(part.strata))
-        sums = (np.kron(strata, match) for match in (row == rows, row // within == rows // within))
-        found.append(spread.assess(_Shares(part.spec.measurement_function, *sums)))
-    return margin_frame(tally, axes, found, level)
-
-
-def margin_rows(
-    tally: Tally, variables: Sequence[str], given: Sequence[str]
-) -> tuple[list[int], Array, int]:
-    """The margin's axes, each cell's row in it, and how many rows share a level of the given."""
+    tally = solution.assembly.tally
     names, known = [*given, *variables], [variable.name for variable in tally.variables]
     if not variables or len(set(names)) < len(names) or not set(names) <= set(known):
         raise DataError(f"Name different variables from {known}; results are by stratum already.")
     axes = [known.index(name) for name in names]
-    sizes = [tally.grid.sizes[axis] for axis in axes]
-    positions = np.indices(tally.grid.sizes, sparse=True)
-    row = np.broadcast_to(
-        np.ravel_multi_index([positions[axis] for axis in axes], sizes), tally.grid.sizes
+    found = _assessed(
+        solution, axes, math.prod(tally.grid.sizes[a] for a in axes[len(given) :]), True
     )
-    return axes, row.ravel(), math.prod(sizes[len(given) :])
-
-
-def margin_frame(
-    tally: Tally, axes: Sequence[int], found: Sequence[Assessment], level: float
-) -> pd.DataFrame:
-    p = np.clip(np.concatenate([part.values for part in found]), 0, 1)
-    errors = np.concatenate([part.errors for part in found])
-    flags = np.concatenate(
-        [
-            np.where(f.unidentified, "unidentified", np.where(f.pinned, "boundary", ""))
-            for f in found
-        ]
-    )
+    p, errors = np.clip(found.values, 0, 1), found.errors
     with np.errstate(all="ignore"):  # the interval is made on the logit scale, to stay in [0, 1]
         stretch = np.exp(normal_quantile(level) * errors / (p * (1 - p)))
         lower, upper = p / (p + (1 - p) * stretch), p / (p + (1 - p) / stretch)
-    index = cell_index(tally, [tally.variables[axis] for axis in axes])
     columns = {"probability": p, "std_error": errors, "lower": lower, "upper": upper}
-    return pd.DataFrame(columns | {"flag": np.where(np.isnan(p), "undefined", flags)}, index)
+    index = cell_index(tally, [tally.variables[axis] for axis in axes])
+    return pd.DataFrame(columns | {"flag": _flags(found)}, index)
+
+
+def margin_grid(solution: Solution) -> Grid:
+    """Each variable's distribution in each stratum."""
+    tally, rows = solution.assembly.tally, []
+    for axis, variable in enumerate(tally.variables):
+        found = _assessed(solution, [axis], len(variable.levels), errors=False)
+        labels = [(*own, variable.name, x) for own in tally.stratum_labels for x in variable.levels]
+        rows += [
+            (n // len(variable.levels), [*map(str, labels[n]), number(found.values[n]), str(flag)])
+            for n, flag in enumerate(_flags(found))
+        ]
+    shown = [row for _, row in sorted(rows, key=lambda row: row[0])][:MOST_ROWS_SHOWN]
+    header = [*tally.strata, "variable", "level", "probability", ""]
+    return Grid(header, shown, len(header) - 2).without_empty_end()

@@ -1,15 +1,20 @@
-"""Wald tests of several restrictions at once."""
+"""Inference from estimates and their covariance: standard errors, intervals and Wald tests."""
 
+from abc import ABC
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import sympy as sp
 
-from symcat.errors import ModelError
+from symcat.errors import ModelError, TooLargeError
+from symcat.limits import MOST_ENTRIES
 from symcat.markup import Block, Paragraph, Tabular, number
 from symcat.measurement.matrices import as_matrix
 from symcat.numeric.functions import Array
+from symcat.results.estimate import Estimate, normal_quantile
 
 
 def chi_square_tail(statistic: float, df: int) -> float:
@@ -42,13 +47,68 @@ class WaldTest(Tabular):
         return [Paragraph(f"Wald statistic {chi_square_text(self.statistic, self.df)}.")]
 
 
-def restrictions(given: Any, parameters: tuple[sp.Symbol, ...]) -> list[Any]:
+class WaldEstimates(Tabular, ABC):
+    """Parameters that are roughly normal, however they were estimated."""
+
+    _point: Array
+    _names: Sequence[Any]
+    _cov_factor: Array  # L such that L L' is their covariance
+
+    def _delta(self, expressions: Sequence[Any]) -> tuple[Array, Array]:
+        """The values and covariance factor of some functions, all of which must have errors."""
+        raise NotImplementedError
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, by name."""
+        return pd.Series(self._point.copy(), self._names, name="estimate")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """Their standard errors."""
+        return pd.Series(np.linalg.norm(self._cov_factor, axis=1), self._names, name="std_error")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """Their covariance matrix."""
+        factor = np.column_stack([self._cov_factor, 0 * self.std_errors])  # NaN where there is none
+        if len(factor) ** 2 > MOST_ENTRIES:
+            raise TooLargeError("The covariance is too large. Use estimate(...) or marginal(...).")
+        return pd.DataFrame(factor @ factor.T, self._names, self._names)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald intervals. They mislead near a boundary."""
+        reach = normal_quantile(level) * self.std_errors
+        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """One row per parameter: estimate, standard error and interval."""
+        return pd.concat([self.params, self.std_errors, self.conf_int(level)], axis=1)
+
+    def estimate(self, expression: Any) -> Estimate:
+        """A parameter by name, or a SymPy function of them, with its standard error."""
+        values, cov_factor = self._delta([expression])
+        return Estimate(float(values[0]), float(np.linalg.norm(cov_factor)))
+
+    def wald_test(self, restrictions: Any) -> Any:
+        """Test that some quantities are all zero.
+
+        Give names, SymPy expressions or equations, or a contrast matrix on `params`.
+        """
+        return wald_test(*self._delta(as_restrictions(restrictions, lambda: self._names)))
+
+
+def delta_method(result: Any, expressions: Sequence[Any]) -> tuple[Array, Array]:
+    return result._delta(expressions)  # type: ignore[no-any-return]
+
+
+def as_restrictions(given: Any, names: Callable[[], Sequence[str]]) -> list[Any]:
     """Names, expressions, equations or a contrast matrix, as things that are zero if H0 holds."""
     if isinstance(given, str | sp.Basic) and not isinstance(given, sp.MatrixBase):
         given = [given]
     if any(isinstance(item, str) or getattr(item, "free_symbols", None) for item in given):
         return [item.lhs - item.rhs if isinstance(item, sp.Equality) else item for item in given]
-    matrix = as_matrix(given, "A contrast")
+    matrix, parameters = as_matrix(given, "A contrast"), [*map(sp.Symbol, names())]
     if not matrix.size or matrix.shape[1] != len(parameters):
         raise ModelError(
             f"A contrast needs one entry for each of the {len(parameters)} parameters."
@@ -59,20 +119,20 @@ def restrictions(given: Any, parameters: tuple[sp.Symbol, ...]) -> list[Any]:
     ]
 
 
-def whitening(loadings: Array) -> Array:
-    """W with W V W' = I for the covariance V = loadings @ loadings.T, one row per unit of rank."""
-    lengths = np.linalg.norm(loadings, axis=1)
+def whitening(cov_factor: Array) -> Array:
+    """W with W V W' = I for the covariance V = L L', one row per unit of rank."""
+    lengths = np.linalg.norm(cov_factor, axis=1)
     scale = 1 / np.where(lengths > 0, lengths, 1)
-    left, singular, _ = np.linalg.svd(loadings * scale[:, None], full_matrices=False)
+    left, singular, _ = np.linalg.svd(cov_factor * scale[:, None], full_matrices=False)
     kept = singular > 1e-9
     return np.asarray(left[:, kept].T * scale / singular[kept, None])
 
 
-def wald_test(values: Array, loadings: Array) -> WaldTest:
+def wald_test(values: Array, cov_factor: Array) -> WaldTest:
     """Redundant restrictions are allowed, and do not count as degrees of freedom."""
-    whiten = whitening(loadings)
+    whiten = whitening(cov_factor)
     standardised = whiten @ values
-    if not np.allclose(loadings @ (whiten @ loadings).T @ standardised, values, atol=1e-9):
+    if not np.allclose(cov_factor @ (whiten @ cov_factor).T @ standardised, values, atol=1e-9):
         raise ModelError(
             "The restrictions contradict one another, or what the model already fixes."
         )

@@ -11,21 +11,23 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from symcat.errors import ModelError, NoClosedFormError, warn
+from symcat.errors import ModelError, NoClosedFormError, problems_of, warn
+from symcat.families import parameter_count
+from symcat.fitting.assembly import by_part, joined_classes
 from symcat.fitting.cells import cell_thetas, in_cells
-from symcat.inference.goodness import expected_counts
-from symcat.inference.patterns import blank_tally, filled
+from symcat.fitting.solution import Solution
+from symcat.inference.patterns import filled
 from symcat.markup import Block, Heading, Paragraph, Tabular, Typeset, frame_grid, number
 from symcat.mechanisms.base import count_classes
-from symcat.model import Model
-from symcat.numeric.functions import Array, dense, ratio, weighted_log
+from symcat.model import Model, assembly_of, quiet_fit
+from symcat.numeric.classes import Classes
+from symcat.numeric.functions import Array, ratio, weighted_log
 from symcat.results.closed_form import limited
-from symcat.results.estimate import Estimate
-from symcat.results.fit import Fit, confirmed
+from symcat.results.estimate import Estimate, quiet_estimate
+from symcat.results.fit import Fit, confirmed, solution_of
 from symcat.symbolic.algebra import Substitution
 from symcat.symbolic.totals import Totals
-from symcat.tables.layout import ObservedClass
-from symcat.tables.table import Table
+from symcat.tables.table import Table, tally_of
 
 _MOST_ROWS = 64
 
@@ -34,19 +36,15 @@ class Counterpart(Tabular):
     """A fit's MAR counterpart. Made by `mar_counterpart`."""
 
     def __init__(self, original: Fit) -> None:
-        self._original, assembly = original, original._assembly
+        self._original, self._assembly = original, assembly_of(original.model)
+        (classes, counts), (seen, units) = (
+            solution_of(original).expected_counts,
+            self._assembly.sample,
+        )
         least = 1e-7 * original.model.table.n  # less is the remnant of an odds that is infinite
-        self._fitted = {
-            (stratum, entry): count
-            for (stratum, entry), count in expected_counts(original).items()
-            if count > least or entry in assembly.observed[stratum]
-        }
-        classes = [
-            [c for s, c in self._fitted if s == own] for own in range(len(assembly.observed))
-        ]
-        counts = [self._fitted[s, c] for s, own in enumerate(classes) for c in own]
-        blank = blank_tally(assembly.tally, classes)
-        self._fit = Model(filled(blank, classes, np.array(counts), "Fitted counts."))._fit("auto")
+        kept = np.flatnonzero((counts > least) | (seen.values_at(classes, units) > 0))
+        table = filled(self._assembly.tally, classes.take(kept), counts[kept], "Fitted counts.")
+        self._fit = quiet_fit(Model(table))
 
     @property
     def table(self) -> Table:
@@ -61,19 +59,17 @@ class Counterpart(Tabular):
     @property
     def loglik(self) -> float:
         """The counterpart's log-likelihood for the real data, which equals the original's."""
-        own, total = expected_counts(self._fit), 0.0
-        for stratum, observed in enumerate(self._original._assembly.observed):
-            counts = np.array(list(observed.values()), dtype=float)
-            fitted = np.array([own.get((stratum, entry), 0) for entry in observed])
-            total += weighted_log(counts, fitted / (counts.sum() or 1)).sum()
-        return float(total)
+        (classes, fitted), (seen, counts) = (
+            solution_of(self._fit).expected_counts,
+            self._assembly.sample,
+        )
+        shares = classes.values_at(seen, fitted) / self._assembly.stratum_sizes[seen.stratum]
+        return float(weighted_log(counts, shares).sum())
 
     @property
     def completed(self) -> pd.DataFrame:
         """The count that each model expects in every cell of every pattern, side by side."""
-        original = self._original
-        is_written = not original._assembly.ignores_mechanism
-        own = original.augmented_counts() if is_written else original.e_step()
+        own = self._original.augmented_counts()
         mar = self._fit.e_step().reindex(columns=own.columns, fill_value=0.0)
         by_pattern = {
             pattern: pd.DataFrame({"original": own[pattern], "counterpart": mar[pattern]})
@@ -84,12 +80,12 @@ class Counterpart(Tabular):
     @property
     def n_cells(self) -> int:
         """The number of observed classes, in all strata together."""
-        return self._fit._assembly.data_df + len(self._fit._assembly.observed)
+        return assembly_of(self._fit.model).data_df + len(self._assembly.tally.stratum_labels)
 
     @property
     def n_parameters(self) -> int:
         """The number of the counterpart's parameters: one fewer than classes, in each stratum."""
-        return self._fit._assembly.n_parameters
+        return assembly_of(self._fit.model).n_parameters
 
     def estimate(self, expression: Any) -> Estimate:
         """An estimand under the counterpart. Its error is carried over from the original fit."""
@@ -99,14 +95,17 @@ class Counterpart(Tabular):
         return estimate
 
     def _estimate(self, estimand: Any) -> tuple[Estimate, Any]:
-        expression = in_cells(self._fit._assembly.tally, estimand)
-        plain, category = self._fit._estimate(expression)
-        if np.isnan(plain.std_error) or self._original._assembly.ignores_mechanism:
-            return self._original._estimate(expression) if plain.note == "" else (plain, category)
-        own = self._fit._joint_spread.assess(self._fit._assembly.function(expression)).loadings[0]
-        return Estimate(
-            plain.value, float(np.linalg.norm(own @ self._carried)), plain.note
-        ), category
+        expression = in_cells(self._assembly.tally, estimand)
+        plain, category = quiet_estimate(self._fit, expression)
+        if np.isnan(plain.std_error) or self._assembly.omits_mechanism:
+            return (
+                quiet_estimate(self._original, expression)
+                if plain.note == ""
+                else (plain, category)
+            )
+        own = solution_of(self._fit)
+        moves = own.function([expression]).jacobian(own.point)[0] @ own.cov_factor @ self._carried
+        return Estimate(plain.value, float(np.linalg.norm(moves)), plain.note), category
 
     @cached_property
     def _carried(self) -> Array:
@@ -114,16 +113,15 @@ class Counterpart(Tabular):
 
         One more fitted unit in a class moves them by that class's score.
         """
-        scores = _class_slopes(self._fit, per_unit=True)
-        slopes = _class_slopes(self._original, per_unit=False)
-        shared = [key for key in self._fitted if key in scores]
-        return np.array([scores[key] for key in shared]).T @ np.array([slopes[k] for k in shared])
+        classes, scores = _class_jacobian(solution_of(self._fit), per_unit=True)
+        others, jacobian = _class_jacobian(solution_of(self._original).joint, per_unit=False)
+        return np.asarray(scores.T @ others.values_at(classes, jacobian))
 
     def _blocks(self) -> list[Block]:
         completed = self.completed
         cut = " The table is cut; see completed." if len(completed) > _MOST_ROWS else ""
         return [
-            Heading(f"MAR counterpart of {self._original._assembly.title}"),
+            Heading(f"MAR counterpart of {self._assembly.title}"),
             Paragraph(
                 f"Both have the log-likelihood {number(self.loglik, 3)}. The counterpart has "
                 f"{self.n_parameters} parameters for {self.n_cells} observed classes.{cut}"
@@ -132,17 +130,21 @@ class Counterpart(Tabular):
         ]
 
 
-def _class_slopes(fit: Fit, per_unit: bool) -> dict[tuple[int, ObservedClass], Array]:
+def _class_jacobian(solution: Solution, per_unit: bool) -> tuple[Classes, Array]:
     """Each class's expected count, or the score of one unit, along the fit's standardised axes."""
-    found: dict[tuple[int, ObservedClass], Array] = {}
-    assembly = fit._assembly
-    axes = assembly.by_part(fit._joint_spread.curved)
-    for part, maximum, curved in zip(assembly.parts, fit._maxima, axes, strict=True):
-        likelihood, point = part.engine.likelihood, maximum.point
-        slopes, below = dense(likelihood.jacobian(point)) @ curved, likelihood.probabilities(point)
-        scale = ratio(1.0 * (below > 1e-14), below) if per_unit else part.totals
-        found |= dict(zip(part.class_keys, scale[:, None] * slopes, strict=True))
-    return found
+    found = []
+    for own, axes in zip(
+        solution.fitted, by_part(solution.parts, solution.cov_factor), strict=True
+    ):
+        likelihood, point = own.part.evaluator.likelihood, own.optimum.point
+        below = likelihood.probabilities(point)
+        scale = (
+            ratio(1.0 * (below > 1e-14) * (own.part.counts > 0), below)
+            if per_unit
+            else own.part.totals
+        )
+        found.append(scale[:, None] * (likelihood.jacobian(point) @ axes))
+    return joined_classes(solution.parts), np.vstack(found)
 
 
 def mar_counterpart(fit: Fit) -> Counterpart:
@@ -155,7 +157,7 @@ def mar_counterpart(fit: Fit) -> Counterpart:
     0.892
     """
     counterpart = Counterpart(confirmed(fit))
-    for message, category in counterpart._fit._problems():
+    for message, category in problems_of(counterpart._fit):
         warn(f"In the counterpart: {message}", category)
     return counterpart
 
@@ -167,8 +169,8 @@ class CounterpartFormulas(Typeset):
     """
 
     def __init__(self, model: Model) -> None:
-        assembly = model._assembly
-        spec, grid = assembly.parts[0].spec, assembly.tally.grid
+        assembly = assembly_of(model)
+        spec, grid = assembly.written_parts[0].spec, assembly.tally.grid
         if assembly.tally.strata or grid.impossible or spec.layouts[0].is_coarsened:
             raise ModelError(
                 "Formulas are for one stratum with ordinary missing values. Choose it with "
@@ -187,14 +189,13 @@ class CounterpartFormulas(Typeset):
     @property
     def n_parameters(self) -> sp.Expr:
         """The number of the counterpart's parameters, in the same terms."""
-        own = self._mar._assembly
-        cells = own.measurement._count_parameters(self._sizes)
-        return sp.Add(cells, own.mechanism._count_parameters(self._sizes, self._patterns))
+        families = self._mar.measurement, self._mar.mechanism
+        return sp.Add(*(parameter_count(own, self._sizes, self._patterns) for own in families))
 
     @cached_property
     def _in_counts(self) -> dict[sp.Symbol, sp.Expr]:
         formulas = self._mar.closed_form().formulas
-        thetas = [theta for theta in cell_thetas(self._mar.table._tally) if theta.is_Symbol]
+        thetas = [theta for theta in cell_thetas(tally_of(self._mar.table)) if theta.is_Symbol]
         if not all(theta in formulas for theta in thetas):
             raise NoClosedFormError(
                 "These patterns are not monotone, so the counterpart has no formula. Use "
@@ -215,10 +216,10 @@ class CounterpartFormulas(Typeset):
 
     def _blocks(self) -> list[Block]:
         blocks: list[Block] = [
-            Heading(f"MAR counterpart of {self._model._assembly.title}"),
+            Heading(f"MAR counterpart of {assembly_of(self._model).title}"),
             Paragraph("It has ", self.n_parameters, " parameters for ", self.n_cells, " classes."),
         ]
-        part = self._mar._assembly.parts[0]
+        part = assembly_of(self._mar).written_parts[0]
         short = Totals(part.spec, part.empty)
         try:
             return [

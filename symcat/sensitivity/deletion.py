@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from symcat.errors import BoundaryWarning, DroppedReplicateWarning, IdentifiabilityWarning, warn
+from symcat.fitting.assembly import by_part
 from symcat.fitting.cells import describe
-from symcat.fitting.maximum import Maximum
 from symcat.fitting.resampling import refit
+from symcat.fitting.search import Optimum
+from symcat.fitting.solution import Solution
 from symcat.markup import Block, Heading, Paragraph, Tabular, frame_grid
 from symcat.numeric.functions import Array
-from symcat.results.fit import Fit, confirmed
-from symcat.tables.display import class_index
+from symcat.results.estimate import quiet_estimate
+from symcat.results.fit import Fit, confirmed, solution_of
 
 _CHANGES = {"add": 1, "delete": -1}
 
@@ -57,20 +59,18 @@ def global_influence(fit: Fit, estimand: Any = None) -> GlobalInfluence:
     >>> found.table["delete", "cook_loglik"].idxmax()[0]
     'complete'
     """
-    return _influence(confirmed(fit), estimand, range(len(fit._maxima)))
+    return _influence(confirmed(fit), estimand, range(len(solution_of(fit).parts)))
 
 
 def influence_on(fit: Fit, estimand: Any) -> GlobalInfluence:
     """The same for only those strata that can move an estimand."""
-    used, parts = fit._assembly.expression(estimand).free_symbols, fit._assembly.parts
-    return _influence(
-        fit, estimand, [n for n, p in enumerate(parts) if used & set(p.parameters)] or [0]
-    )
+    return _influence(fit, estimand, solution_of(fit).joint.quantities.function([estimand]).numbers)
 
 
 def _influence(fit: Fit, estimand: Any, parts: Sequence[int]) -> GlobalInfluence:
-    assembly, notes = fit._assembly, []
-    if estimand is not None and "not identified" in fit._estimate(estimand)[0].note:
+    solution, notes = solution_of(fit).joint, []
+    assembly = solution.assembly
+    if estimand is not None and "not identified" in quiet_estimate(fit, estimand)[0].note:
         notes.append(f"{describe(estimand)} is not identified, so its change is left out.")
         warn(f"{notes[-1]} See sensitivity.ignorance.", IdentifiabilityWarning)
         estimand = None
@@ -78,13 +78,13 @@ def _influence(fit: Fit, estimand: Any, parts: Sequence[int]) -> GlobalInfluence
         notes.append("Where parameters are not identified, their distance is left out.")
     frames = []
     for number in parts:
-        part = assembly.parts[number]
-        classes = np.flatnonzero(part.spec.possible_classes & ~np.array(part.empty))
+        part = solution.parts[number]
+        classes = np.flatnonzero(part.is_possible & ~np.array(part.empty))
         by_change = {
-            name: _refits(fit, number, classes, change, estimand)
+            name: _refits(solution, number, classes, change, estimand)
             for name, change in _CHANGES.items()
         }
-        index = class_index(assembly.tally, [part.class_keys[c] for c in classes])
+        index = part.classes.take(classes).index(assembly.tally)
         frames += [pd.concat(by_change, axis=1).set_axis(index)] if classes.size else []
     table = pd.concat(frames)
     flags = table.xs("flag", axis=1, level=1).to_numpy()
@@ -98,13 +98,15 @@ def _influence(fit: Fit, estimand: Any, parts: Sequence[int]) -> GlobalInfluence
     return GlobalInfluence(table, assembly.title, " ".join(notes))
 
 
-def _refits(fit: Fit, number: int, classes: Array, change: int, estimand: Any) -> pd.DataFrame:
-    maximum = fit._maxima[number]
-    part, likelihood = maximum.part, maximum.part.engine.likelihood
+def _refits(
+    solution: Solution, number: int, classes: Array, change: int, estimand: Any
+) -> pd.DataFrame:
+    maximum = solution.optima[number]
+    part, likelihood = maximum.problem, maximum.problem.evaluator.likelihood
     is_possible = (part.counts[classes] + change >= 0) & (part.totals[classes] + change > 0)
     changed = classes[is_possible]
     counts = part.counts[:, None] + change * (np.arange(len(part.counts))[:, None] == changed)
-    found = refit(maximum, counts, lambda _: None)
+    found = refit(maximum, counts)
     with np.errstate(all="ignore"):
         fallen = [maximum.loglik - likelihood.loglik(x, part.counts) for x in found.points.T]
         columns = {
@@ -112,10 +114,10 @@ def _refits(fit: Fit, number: int, classes: Array, change: int, estimand: Any) -
             "cook_params": _cook(maximum, found.points),
         }
         if estimand is not None:
-            points = np.repeat(fit._point[:, None], len(changed), axis=1)
-            fit._assembly.by_part(points)[number][:] = found.points
-            function = fit._assembly.function(estimand)
-            columns["change"] = function.values(points)[0] - function.values(fit._point)[0]
+            points = np.repeat(solution.point[:, None], len(changed), axis=1)
+            by_part(solution.parts, points)[number][:] = found.points
+            function = solution.function([estimand])
+            columns["change"] = function.values(points)[0] - function.values(solution.point)[0]
     frame = pd.DataFrame(columns, changed, dtype=float)
     frame[~found.converged] = np.nan
     flags = np.select(
@@ -126,9 +128,13 @@ def _refits(fit: Fit, number: int, classes: Array, change: int, estimand: Any) -
     return frame.assign(flag=flags).reindex(classes).fillna({"flag": "no unit"})
 
 
-def _cook(maximum: Maximum, points: Array) -> Array:
+def _cook(maximum: Optimum, points: Array) -> Array:
     """The information is taken along the face, where it is positive."""
-    geometry, old, is_odds = maximum.geometry, maximum.point[:, None], maximum.part.engine.is_odds
+    geometry, old, is_odds = (
+        maximum.geometry,
+        maximum.point[:, None],
+        maximum.problem.evaluator.is_odds,
+    )
     if geometry.flat.size:
         return np.full(points.shape[1], np.nan)
     moves = points - old
@@ -136,5 +142,5 @@ def _cook(maximum: Maximum, points: Array) -> Array:
     is_finite = np.all(np.isfinite(moves), axis=0)
     standardised = np.linalg.pinv(geometry.curved) @ np.where(is_finite, moves, 0)
     return np.where(
-        is_finite, 2 * maximum.part.counts.sum() * (standardised**2).sum(axis=0), np.inf
+        is_finite, 2 * maximum.problem.counts.sum() * (standardised**2).sum(axis=0), np.inf
     )

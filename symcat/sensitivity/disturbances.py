@@ -10,17 +10,19 @@ import sympy as sp
 
 from symcat.errors import ModelError, TooLargeError, listing
 from symcat.families import Probabilities
-from symcat.fitting.parts import Part
+from symcat.fitting.assembly import by_part
+from symcat.fitting.parts import WrittenPart
+from symcat.limits import MOST_ENTRIES
 from symcat.measurement.formulas import Span
-from symcat.mechanisms.base import Mechanism
+from symcat.mechanisms.base import Mechanism, bound
 from symcat.mechanisms.loglinear import LogLinearMechanism
 from symcat.mechanisms.odds import Odds, normalised
-from symcat.model import Model
+from symcat.model import Model, assembly_of
+from symcat.numeric.classes import class_index
 from symcat.numeric.functions import Array, dense, diagonal, ratio
 from symcat.numeric.likelihood import Likelihood
-from symcat.results.fit import Fit
+from symcat.results.fit import Fit, solution_of
 from symcat.symbolic.compiling import matrix_form
-from symcat.tables.display import class_index
 from symcat.tables.layout import ObservedClass
 
 
@@ -48,22 +50,22 @@ class _Larger:
 def disturbance(fit: Fit, towards: Any) -> Disturbance:
     if towards is None:
         return _of_counts(fit)
-    assembly = fit._assembly
+    assembly = assembly_of(fit.model)
     if not (isinstance(towards, str | Mechanism | Model) or callable(towards)) or isinstance(
         towards, sp.Basic
     ):
         raise ModelError(f"towards= takes a larger model; got {towards!r}. Did you mean estimand=?")
-    if assembly.ignores_mechanism:
-        raise TooLargeError("The mechanism is not estimated on a table this large. Select less.")
+    if assembly.omits_mechanism:
+        raise TooLargeError("The mechanism has too many parameters for this. Select less.")
     towards = LogLinearMechanism(towards) if isinstance(towards, str) else towards
-    bound = towards._bound(assembly.tally) if isinstance(towards, Mechanism) else None
-    if isinstance(bound, Odds):
-        parts, name = [_tilted(fit, part, bound) for part in assembly.parts], repr(towards)
+    larger = bound(towards, assembly.tally) if isinstance(towards, Mechanism) else None
+    if isinstance(larger, Odds):
+        parts, name = [_tilted(fit, part, larger) for part in assembly.written_parts], repr(towards)
     else:
         model = towards
         if not isinstance(towards, Model):
             model = Model(fit.model.table, fit.model.measurement, towards)
-        parts, name = _written(fit, model), model._assembly.title
+        parts, name = _written(fit, model), assembly_of(model).title
     omegas = [
         (part, number, extra)
         for part in parts
@@ -84,23 +86,26 @@ def disturbance(fit: Fit, towards: Any) -> Disturbance:
 
 
 def _of_counts(fit: Fit) -> Disturbance:
-    assembly = fit._assembly
-    pairs = zip(assembly.parts, assembly.by_part(fit._point), strict=True)
+    assembly, solution = assembly_of(fit.model), solution_of(fit).joint
+    parts = solution.parts
+    if (len(solution.point) + sum(len(part.counts) for part in parts)) ** 2 > MOST_ENTRIES:
+        raise TooLargeError("This table has too many classes to disturb them all. Select less.")
+    pairs = zip(parts, by_part(parts, solution.point), strict=True)
     is_used = [
-        (p.engine.likelihood.probabilities(x) > 1e-14) & ~np.array(p.empty) for p, x in pairs
+        (p.evaluator.likelihood.probabilities(x) > 1e-14) & ~np.array(p.empty) for p, x in pairs
     ]
 
     def hessian(point: Array) -> Array:
         inner, mixed = [], []
-        for part, x, used in zip(assembly.parts, assembly.by_part(point), is_used, strict=True):
-            likelihood = part.engine.likelihood
+        for part, x, used in zip(parts, by_part(parts, point), is_used, strict=True):
+            likelihood = part.evaluator.likelihood
             inner.append(likelihood.hessian(x, part.counts))
             weights = ratio(part.totals[used], likelihood.probabilities(x)[used])
             mixed.append(dense(likelihood.jacobian(x))[used].T * weights)
         across = diagonal(mixed)
         return np.block([[diagonal(inner), across], [across.T, np.zeros((across.shape[1],) * 2)]])
 
-    used_keys = zip(assembly.parts, is_used, strict=True)
+    used_keys = zip(parts, is_used, strict=True)
     keys = [part.class_keys[c] for part, used in used_keys for c in np.flatnonzero(used)]
     title = f"{assembly.mechanism!r} with disturbed class probabilities"
     return Disturbance(title, class_index(assembly.tally, keys), hessian)
@@ -123,21 +128,21 @@ def _positions(fit: Fit, symbols: Sequence[sp.Symbol]) -> Array:
     return np.asarray(fit.params.index.get_indexer([symbol.name for symbol in symbols]))
 
 
-def _tilted(fit: Fit, part: Part, larger: Odds) -> _Larger:
+def _tilted(fit: Fit, part: WrittenPart, larger: Odds) -> _Larger:
     """The part's mechanism, with each effect that it lacks multiplying the odds by exp(omega)."""
     spec = part.spec
     if any(layout.is_coarsened for layout in spec.layouts):
         raise ModelError(f"{larger!r} models missing values, and this table has coarsened answers.")
-    generic, rules = part.engine.generic_points[:, 0], spec.mechanism_function
+    generic, rules = part.evaluator.generic_points[:, 0], spec.mechanism_function
     with np.errstate(all="ignore"):
         logs = np.nan_to_num(dense(rules.jacobian(generic)) / rules.values(generic)[:, None])
-    slopes = logs[spec.term_rule]
+    jacobian = logs[spec.term_rule]
     first_of_cell = np.unique(spec.term_cell, return_index=True)[1]
     patterns = [entry.pattern for entry in spec.classes]
     # A term for a pattern alone says nothing about the values, so it is never the one added.
     own = np.array([patterns.index(pattern) for pattern in patterns])[spec.term_class]
     span = Span(
-        [*(slopes - slopes[first_of_cell[spec.term_cell]]).T, *(own == np.unique(own)[:, None])]
+        [*(jacobian - jacobian[first_of_cell[spec.term_cell]]).T, *(own == np.unique(own)[:, None])]
     )
     effects = larger.effects(spec.layouts, span, part.strata)
     omegas = [sp.Dummy("omega") for _ in effects]
@@ -163,12 +168,16 @@ def _written(fit: Fit, model: Model) -> list[_Larger]:
             'parameters and more, or give a formula such as "missing(b):b".'
         )
     parts, loglik = [], 0.0
-    for part in model._assembly.parts:
+    for part in assembly_of(model).written_parts:
         shared = _positions(fit, part.parameters)
         names = [x.name for x, own in zip(part.spec.parameters, shared, strict=True) if own < 0]
-        parts.append(_Larger(part.engine.likelihood, part.counts, part.class_keys, shared, names))
+        parts.append(
+            _Larger(part.evaluator.likelihood, part.counts, part.class_keys, shared, names)
+        )
         with np.errstate(all="ignore"):
-            loglik += part.engine.likelihood.loglik(parts[-1].point(fit._point), part.counts)
+            loglik += part.evaluator.likelihood.loglik(
+                parts[-1].point(fit.params.to_numpy()), part.counts
+            )
     if not abs(loglik - fit.loglik) <= 1e-9 * (1 + abs(fit.loglik)):
         raise ModelError(
             "With its extra parameters at zero the larger model is not the fitted one. Write each "

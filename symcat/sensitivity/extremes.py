@@ -79,7 +79,7 @@ class _Completions:
         """The completion that puts each class wholly in its chosen cell."""
         return np.bincount(self.firsts + np.asarray(choices, int), minlength=len(self.cell)) * 1.0
 
-    def height(self, completion: Array, sign: int) -> float:
+    def objective(self, completion: Array, sign: int) -> float:
         value = sign * self.function.values(self.shares(completion))[0]
         return -np.inf if np.isnan(value) else float(value)
 
@@ -91,11 +91,11 @@ class _Completions:
                 choices = itertools.product(*map(range, self.sizes))
                 is_few = math.prod(self.sizes.tolist()) <= _MOST_CORNERS
                 tried = choices if is_few else (rng.integers(self.sizes) for _ in range(500))
-                starts += sorted(map(self.corner, tried), key=lambda x: -self.height(x, sign))[
+                starts += sorted(map(self.corner, tried), key=lambda x: -self.objective(x, sign))[
                     :_STARTS
                 ]
             found = [self.ascend(start, sign) for start in starts]
-            best, converged = max(found, key=lambda end: self.height(end[0], sign))
+            best, converged = max(found, key=lambda end: self.objective(end[0], sign))
         return self.shares(best).reshape(self.shape), converged
 
     def ascend(self, completion: Array, sign: int) -> tuple[Array, bool]:
@@ -106,23 +106,23 @@ class _Completions:
         from scipy.optimize import minimize_scalar
 
         for _ in range(_MOST_STEPS):
-            height = self.height(completion, sign)
-            slopes = sign * dense(self.function.jacobian(self.shares(completion)))[0][self.cell]
-            if not (np.isfinite(height) and np.all(np.isfinite(slopes)) and slopes.size):
+            objective = self.objective(completion, sign)
+            jacobian = sign * dense(self.function.jacobian(self.shares(completion)))[0][self.cell]
+            if not (np.isfinite(objective) and np.all(np.isfinite(jacobian)) and jacobian.size):
                 return completion, True
-            tops = [own.argmax() for own in np.split(slopes, self.firsts[1:])]
+            tops = [own.argmax() for own in np.split(jacobian, self.firsts[1:])]
             best = np.repeat(self.firsts + tops, self.sizes)
-            gains = (slopes[best] - slopes) * self.weight * completion
-            if self.height(self.corner(tops), sign) > height:
+            gains = (jacobian[best] - jacobian) * self.weight * completion
+            if self.objective(self.corner(tops), sign) > objective:
                 completion = self.corner(tops)
                 continue
-            if gains.sum() <= 1e-7 * (1 + abs(height)):
+            if gains.sum() <= 1e-7 * (1 + abs(objective)):
                 return completion, True
             term, step = gains.argmax(), np.zeros(len(completion))
             step[[term, best[term]]] = -completion[term], completion[term]
 
             def loss(length: float, here: Array = completion, step: Array = step) -> float:
-                return -self.height(here + length * step, sign)
+                return -self.objective(here + length * step, sign)
 
             inner = minimize_scalar(loss, bounds=(0, 1), method="bounded", options={"xatol": 1e-12})
             completion = completion + min(1, inner.x, key=loss) * step

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from symcat.errors import ModelError, listing, warn
+from symcat.errors import ModelError, listing, problems_of, warn
 from symcat.fitting.cells import describe, in_cells
 from symcat.inference.patterns import numeric_tally
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
 from symcat.measurement.saturated import Saturated
-from symcat.mechanisms.base import best_multinomial_loglik
+from symcat.mechanisms.base import bound
 from symcat.mechanisms.brd import BRD
 from symcat.mechanisms.odds import Odds
-from symcat.model import Model
-from symcat.results.comparison import likelihood_ratio_test
-from symcat.results.estimate import checked_level, span
-from symcat.results.fit import Fit
+from symcat.model import Model, assembly_of, quiet_fit
+from symcat.results.estimate import checked_level, quiet_estimate, span
+from symcat.results.estimates import likelihood_ratio_test
+from symcat.results.fit import Fit, solution_of
 from symcat.results.wald import chi_square_tail
 from symcat.sensitivity.counterpart import Counterpart
 from symcat.tables.table import Table
@@ -52,22 +52,22 @@ class Comparison(Tabular):
         return pd.DataFrame(rows, pd.Index(self._fits, name="mechanism"))
 
     def _row(self, fit: Fit) -> dict[str, Any]:
-        assembly = fit._assembly
-        best = sum(best_multinomial_loglik(list(found.values())) for found in assembly.observed)
-        deviance, df = max(2 * (best - fit.loglik), 0), assembly.sample_df - assembly.sample_rank
+        assembly = assembly_of(fit.model)
+        deviance = max(2 * (assembly.best_loglik - fit.loglik), 0)
+        df, solution = assembly.sample_df - assembly.sample_rank, solution_of(fit)
         row = {"parameters": assembly.n_parameters, "loglik": fit.loglik, "deviance": deviance}
         row |= {"df": df, "p_value": chi_square_tail(deviance, df), "aic": fit.aic}
         if self._estimand is not None:
-            found, mar = fit._estimate(self._estimand)[0], np.nan
+            found, mar = quiet_estimate(fit, self._estimand)[0], np.nan
             if fit.converged:
-                mar = Counterpart(fit)._estimate(self._estimand)[0].value
+                mar = quiet_estimate(Counterpart(fit), self._estimand)[0].value
             row |= {"estimate": found.value, "std_error": found.std_error}
             row |= dict(zip(("lower", "upper"), found.conf_int(self._level), strict=True))
             row |= {"counterpart": mar}
         flags = {
             "not converged": not fit.converged,
-            "boundary": fit.boundary,
-            "unidentified": fit.unidentified,
+            "boundary": solution.boundary,
+            "unidentified": solution.unidentified,
         }
         return row | {"flag": ", ".join(flag for flag, is_up in flags.items() if is_up)}
 
@@ -81,15 +81,19 @@ class Comparison(Tabular):
         pairs = [
             (small, large)
             for small, large in itertools.permutations(fits, 2)
-            if fits[small]._assembly.sample_rank < fits[large]._assembly.sample_rank
+            if assembly_of(fits[small].model).sample_rank
+            < assembly_of(fits[large].model).sample_rank
             and _is_within(fits[small], fits[large])
         ]
         rows = []
         for small, large in pairs:
             if not any((small, other) in pairs and (other, large) in pairs for other in fits):
-                statistic = max(2 * (fits[large].loglik - fits[small].loglik), 0)
-                df = fits[large]._assembly.sample_rank - fits[small]._assembly.sample_rank
-                flag = "boundary" if fits[small].boundary or fits[large].boundary else ""
+                gain, is_on_boundary = solution_of(fits[small]).gain_of(solution_of(fits[large]))
+                statistic, flag = max(2 * gain, 0), "boundary" * is_on_boundary
+                df = (
+                    assembly_of(fits[large].model).sample_rank
+                    - assembly_of(fits[small].model).sample_rank
+                )
                 rows.append([small, large, statistic, df, chi_square_tail(statistic, df), flag])
         columns = ["smaller", "larger", "statistic", "df", "p_value", "flag"]
         return pd.DataFrame(rows, columns=columns).set_index(columns[:2])
@@ -111,14 +115,16 @@ class Comparison(Tabular):
         return [
             Heading(f"Mechanisms compared{about}"),
             Grid([*header, ""], rows).without_empty_end(),
-            *([Paragraph(note)] if any(fit.boundary for fit in self._fits.values()) else []),
+            *([Paragraph(note)] if self._table.flag.str.contains("boundary").any() else []),
         ]
 
 
 def _is_within(small: Fit, large: Fit) -> bool:
-    inner, outer = (fit._assembly.mechanism._bound(fit._assembly.tally) for fit in (small, large))
+    inner, outer = (
+        bound(own.mechanism, own.tally) for own in map(assembly_of, (small.model, large.model))
+    )
     if isinstance(inner, Odds) and isinstance(outer, Odds) and inner.is_shared == outer.is_shared:
-        layouts = (part.spec.layouts for part in large._assembly.parts)
+        layouts = (part.spec.layouts for part in assembly_of(large.model).written_parts)
         return not any(inner.effects(own, outer.span(own)) for own in layouts)
     with contextlib.suppress(ModelError):
         return bool(likelihood_ratio_test(small, large))
@@ -156,10 +162,10 @@ def compare_mechanisms(
     given = named([BRD(number) for number in range(1, 10)] if mechanisms is None else mechanisms)
     if not given:
         raise ModelError("Give at least one mechanism to compare.")
-    fits = {name: Model(table, measurement, own)._fit("auto") for name, own in given.items()}
+    fits = {name: quiet_fit(Model(table, measurement, own)) for name, own in given.items()}
     flagged: dict[Any, list[str]] = {}
     for name, fit in fits.items():
-        for _, category in fit._problems():
+        for _, category in problems_of(fit):
             flagged.setdefault(category, []).append(name)
     for category, names in flagged.items():
         warn(f"Flagged in the comparison: {listing(names, 12)}. See each of its fits.", category)

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,13 +17,31 @@ from symcat.errors import (
     warn,
 )
 from symcat.fitting.cells import describe
-from symcat.fitting.surface import Summit, Surface
+from symcat.fitting.names import as_expression
+from symcat.fitting.profile import ProfilePoint, TableProfile
 from symcat.markup import Block, Heading, Paragraph
-from symcat.model import Model
+from symcat.model import Model, assembly_of, quiet_fit
 from symcat.results.estimate import Estimate, Range, is_pair, normal_quantile
-from symcat.results.fit import Fit, confirmed
+from symcat.results.fit import Fit, confirmed, solution_of
 from symcat.sensitivity.paths import Axis, Path
 from symcat.sensitivity.search import Search
+
+
+class Curves(NamedTuple):
+    """What a figure of an estimand against its sensitivity parameters needs."""
+
+    paths: list[tuple[str, Axis, Path]]
+    estimand: str
+    fit: Fit
+    profile: TableProfile
+
+
+def curves_of(result: Any) -> Curves:
+    return result._curves()  # type: ignore[no-any-return]
+
+
+def estimand_of(result: Any) -> Any:
+    return result._estimand
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,16 +54,13 @@ class Ignorance(Range):
     @property
     def parameters(self) -> tuple[str, ...]:
         """The names of the sensitivity parameters."""
-        return tuple(self._surface.parameters[a.index].name for a in self._search.axes)
+        return tuple(self._search.profile.names[a.index] for a in self._search.axes)
 
-    @property
-    def _surface(self) -> Surface:
-        return self._search.surface
-
-    def _paths(self) -> list[tuple[str, Axis, Path]]:
+    def _curves(self) -> Curves:
         search = self._search
         pairs = zip(self.parameters, search.axes, strict=True)
-        return [(name, axis, search.path(axis, search.starts[0])) for name, axis in pairs]
+        paths = [(name, axis, search.path(axis, search.starts[0])) for name, axis in pairs]
+        return Curves(paths, self._estimand, self._fit, search.profile)
 
     @property
     def curve(self) -> pd.DataFrame:
@@ -53,7 +68,7 @@ class Ignorance(Range):
 
         `loglik_gap` is how much worse than the best the fit is there.
         """
-        return curve(self._paths(), self.level)
+        return curve(self._curves().paths, self.level)
 
     def at(self, *values: float) -> Estimate:
         """The estimate with the sensitivity parameters at these values; infinity is allowed."""
@@ -72,7 +87,7 @@ class Ignorance(Range):
         if found is None:
             raise ModelError(f"No maximum was found at {values}. Try values nearer to no effect.")
         notes = ["A parameter is on the boundary, and treated as known."] * found.is_on_boundary
-        if found.loss > 10 * search.surface.rounding:
+        if found.loss > 10 * search.profile.rounding:
             notes.append(f"The log-likelihood is {found.loss:.3g} below its maximum.")
         return Estimate(found.value, found.std_error, " ".join(notes))
 
@@ -84,7 +99,8 @@ class Ignorance(Range):
         return [
             Heading(f"Ignorance about {self._estimand}"),
             Paragraph(
-                f"{self._fit._assembly.title}. Sensitivity parameters: {listing(ranges) or 'none'}."
+                f"{assembly_of(self._fit.model).title}. "
+                f"Sensitivity parameters: {listing(ranges) or 'none'}."
             ),
             Paragraph(self._sentence()),
         ]
@@ -102,38 +118,38 @@ def curve(paths: Sequence[tuple[str, Axis, Path]], level: float) -> pd.DataFrame
     return pd.DataFrame(rows, columns=columns).set_index(columns[:2])
 
 
-def wald(summit: Summit, reach: float) -> tuple[float, float]:
-    return summit.value - reach * summit.std_error, summit.value + reach * summit.std_error
+def wald(optimum: ProfilePoint, reach: float) -> tuple[float, float]:
+    return optimum.value - reach * optimum.std_error, optimum.value + reach * optimum.std_error
 
 
 def fitted(source: Model | Fit) -> Fit:
     if not isinstance(source, Model | Fit):
         raise ModelError(f"Give a Model or its fit, not a {type(source).__name__}.")
-    return confirmed(source._fit("auto") if isinstance(source, Model) else source)
+    return confirmed(quiet_fit(source) if isinstance(source, Model) else source)
 
 
-def surface_and_axes(fit: Fit, estimand: Any, parameters: Any) -> tuple[Surface, list[Axis]]:
+def profile_and_axes(fit: Fit, estimand: Any, parameters: Any) -> tuple[TableProfile, list[Axis]]:
     """The suggested parameters are those of the strata that the estimand involves."""
-    assembly = fit._assembly
+    solution = solution_of(fit).joint
     if parameters is None:
-        surface = Surface(assembly, fit._maxima, estimand)
-        parts = [maximum.part for maximum in surface.maxima]
-        loose = (part for part in parts if part.engine.unseen_directions.size)
-        chosen = [part.own(x) for part in loose for x in part.engine.rank().spare]
+        parts = TableProfile(solution, estimand).parts
+        loose = (part for part in parts if part.evaluator.unseen_directions.size)
+        chosen = [part.own(x).name for part in loose for x in part.evaluator.rank().spare]
     else:
-        names = parameters if isinstance(parameters, list | tuple) else [parameters]
-        chosen = list(dict.fromkeys(map(assembly.expression, names)))
-        if others := [x for x in chosen if x not in assembly.parameters]:
+        given = parameters if isinstance(parameters, list | tuple) else [parameters]
+        solution.function(given)  # refuses an unknown name
+        labels = solution.quantities.labels
+        chosen = list(dict.fromkeys(str(as_expression(x, labels)) for x in given))
+        if others := [name for name in chosen if name not in solution.names]:
             raise ModelError(
-                f"{others[0]} is not a free parameter. Choose from "
-                f"{listing(assembly.parameters, 20)}."
+                f"{others[0]} is not a free parameter. Choose from {listing(solution.names, 20)}."
             )
-        surface = Surface(assembly, fit._maxima, estimand, chosen)
-    return surface, [Axis.of(surface, surface.parameters.index(symbol)) for symbol in chosen]
+    profile = TableProfile(solution, estimand, chosen)
+    return profile, [Axis.of(profile, profile.names.index(name)) for name in chosen]
 
 
-def _limited(surface: Surface, axes: Sequence[Axis], limits: Any) -> list[Axis]:
-    names = [surface.parameters[axis.index].name for axis in axes]
+def _limited(profile: TableProfile, axes: Sequence[Axis], limits: Any) -> list[Axis]:
+    names = [profile.names[axis.index] for axis in axes]
     given = dict.fromkeys(names, limits)
     if isinstance(limits, Mapping):
         given = {str(name): ends for name, ends in limits.items()}
@@ -178,8 +194,8 @@ def ignorance(
     (('beta_.2',), 0.7625, 0.89375)
     """
     fit, reach = fitted(model), normal_quantile(level)
-    surface, axes = surface_and_axes(fit, estimand, parameters)
-    search = Search(surface, axes if limits is None else _limited(surface, axes, limits))
+    profile, axes = profile_and_axes(fit, estimand, parameters)
+    search = Search(profile, axes if limits is None else _limited(profile, axes, limits))
     lower, upper = search.extreme(-1), search.extreme(1)
     low, high = search.best(lambda s: -wald(s, reach)[0]), search.best(lambda s: wald(s, reach)[1])
     uncertainty = min(wald(low, reach)[0], lower), max(wald(high, reach)[1], upper)

@@ -10,13 +10,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from symcat.fitting.surface import Summit, Surface
+from symcat.fitting.profile import ProfilePoint, TableProfile
 from symcat.numeric.functions import Array
 
 FAR = 80.0
 _STOPS = np.array([*np.arange(0, 4, 0.5), 4, 5, 6, 8, 10, 14, 20, 30, 45, FAR])
 
-Path = dict[float, Summit | None]  # by position on the axis; None where no maximum was confirmed
+Path = dict[
+    float, ProfilePoint | None
+]  # by position on the axis; None where no maximum was confirmed
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,10 @@ class Axis:
     limits: tuple[float, float] | None = None  # the part of the range that the user believes in
 
     @staticmethod
-    def of(surface: Surface, index: int) -> "Axis":
+    def of(profile: TableProfile, index: int) -> "Axis":
         from scipy.optimize import linprog
 
-        centre, constraints = surface.centre, surface.constraints
+        centre, constraints = profile.centre, profile.constraints
         normals = constraints.jacobian(centre)
         is_straight = np.all(normals == constraints.jacobian(0.99 * centre + 1e-4), axis=1)
         offsets = (constraints.values(centre) - normals @ centre)[is_straight]
@@ -86,13 +88,13 @@ class Axis:
 
 
 class Walker:
-    """Moves along axes, with every axis's parameter held during each climb."""
+    """Moves along axes, with every axis's parameter held during each maximisation."""
 
-    def __init__(self, surface: Surface, axes: Sequence[Axis]) -> None:
-        self.surface, self.axes, self.held = surface, axes, [axis.index for axis in axes]
+    def __init__(self, profile: TableProfile, axes: Sequence[Axis]) -> None:
+        self.profile, self.axes, self.held = profile, axes, [axis.index for axis in axes]
 
-    def step(self, axis: Axis, position: float, *behind: Array) -> Summit | None:
-        """Climb at a position, starting from the trend of the last two points."""
+    def step(self, axis: Axis, position: float, *behind: Array) -> ProfilePoint | None:
+        """Maximise at a position, starting from the trend of the last two points."""
         guesses = [behind[-1].copy()]
         if len(behind) > 1:
             older, newer = behind[-2:]
@@ -103,12 +105,12 @@ class Walker:
                     (older > 0) & (newer > 0), newer * (newer / older) ** times, newer
                 )
             guesses.insert(
-                0, np.where(self.surface.is_positive, scaled, newer + times * (newer - older))
+                0, np.where(self.profile.is_positive, scaled, newer + times * (newer - older))
             )
         for guess in guesses:
             guess[self.held] = behind[-1][self.held]
             guess[axis.index] = axis.value(position)
-            if (found := self.surface.climb(guess, self.held)) is not None:
+            if (found := self.profile.maximise(guess, self.held)) is not None:
                 return found
         return None
 
@@ -122,14 +124,14 @@ class Walker:
             behind += [] if found is None else [found.point]
         return path
 
-    def go(self, axis: Axis, start: Array, position: float) -> Summit | None:
+    def go(self, axis: Axis, start: Array, position: float) -> ProfilePoint | None:
         here, stops = axis.position(start[axis.index]), replace(axis, limits=None).stops
         between = stops[(stops - here) * (position - stops) > 0]
         return self.walk(axis, start, [*between[:: 1 if position > here else -1], position])[
             position
         ]
 
-    def sweep(self, axis: Axis, start: Summit) -> Path:
+    def sweep(self, axis: Axis, start: ProfilePoint) -> Path:
         """Every stop of the axis, in order."""
         here, stops = axis.position(start.point[axis.index]), axis.stops
         path = self.walk(axis, start.point, list(stops[stops > here + 1e-9]))
@@ -139,7 +141,9 @@ class Walker:
             sorted((path | {nearest if abs(nearest - here) <= 1e-9 else here: start}).items())
         )
 
-    def bisect(self, axis: Axis, path: Path, holds: Callable[[Summit], bool], times: int) -> Path:
+    def bisect(
+        self, axis: Axis, path: Path, holds: Callable[[ProfilePoint], bool], times: int
+    ) -> Path:
         """The path with more stops wherever a condition changes between neighbours."""
         path = dict(path)
         for pair in pairwise(list(path)):
@@ -171,11 +175,11 @@ class Walker:
         return path, settled
 
 
-def _is_same(first: Summit, second: Summit) -> bool:
+def _is_same(first: ProfilePoint, second: ProfilePoint) -> bool:
     return abs(second.value - first.value) <= 1e-9 * (1 + abs(first.value))
 
 
-def _is_diverging(first: Summit, second: Summit, third: Summit) -> bool:
+def _is_diverging(first: ProfilePoint, second: ProfilePoint, third: ProfilePoint) -> bool:
     """Whether the estimand is large, and equal steps move it at least as far each time."""
     growth = (third.value - second.value) / (second.value - first.value or np.inf)
     return abs(third.value) > 10 and growth > 0.999

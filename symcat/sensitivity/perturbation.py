@@ -12,10 +12,13 @@ import numpy as np
 import pandas as pd
 
 from symcat.errors import BoundaryWarning, ModelError, warn
+from symcat.fitting.assembly import by_part
 from symcat.fitting.cells import describe
+from symcat.fitting.solution import Solution
 from symcat.markup import Block, Heading, Paragraph, Tabular, frame_grid
-from symcat.numeric.functions import Array, dense
-from symcat.results.fit import Fit, confirmed
+from symcat.numeric.functions import Array, dense, diagonal
+from symcat.results.estimate import quiet_estimate
+from symcat.results.fit import Fit, confirmed, solution_of
 from symcat.sensitivity.disturbances import Disturbance, disturbance
 
 
@@ -71,68 +74,67 @@ def local_influence(
     >>> found.curvatures.idxmax()[:2]
     ('independence missing', 'no, ?')
     """
-    spread, disturbed = confirmed(fit)._joint_spread, disturbance(fit, towards)
-    size, notes = len(fit._point), []
-    mixed = disturbed.hessian(fit._point)[:size, size:]
-    flat = spread.flat / np.linalg.norm(spread.flat, axis=0)
+    solution, disturbed = solution_of(confirmed(fit)).joint, disturbance(fit, towards)
+    size, notes = len(solution.point), []
+    mixed = disturbed.hessian(solution.point)[:size, size:]
+    flat = diagonal([own.covariance.flat for own in solution.fitted])
+    flat = flat / np.linalg.norm(flat, axis=0)
     if np.abs(flat.T @ mixed).max(initial=0) > 1e-5 * np.abs(mixed).max(initial=0):
         raise ModelError(
             "The fit is not identified, and this disturbance would send it to the end of a ridge "
             "however small it was. Restrict the model first; see model.identifiability()."
         )
     # The fit's own axes may be those of the expected information; these never are.
-    axes = Fit(fit.model, fit._maxima)._joint_spread.curved
+    axes = solution.restated(solution.optima).cov_factor
     rates, columns = axes @ (axes.T @ mixed), {}
     if estimand is None:
-        bends = mixed.T @ rates
+        hessian = mixed.T @ rates
     else:
-        estimate = fit._estimate(estimand)[0]
+        estimate = quiet_estimate(fit, estimand)[0]
         if np.isnan(estimate.std_error):
             raise ModelError(f"{describe(estimand)} has no local influence. {estimate.note}")
-        function = fit._assembly.function(estimand)
-        slopes = dense(function.jacobian(fit._point))[0]
-        curvature = function.curvature(fit._point, np.ones(1)) + np.zeros((size, size))
+        function = solution.function([estimand])
+        jacobian = dense(function.jacobian(solution.point))[0]
+        curvature = function.curvature(solution.point, np.ones(1)) + np.zeros((size, size))
         if linearised:
-            is_odds = np.concatenate([part.engine.is_odds for part in fit._assembly.parts])
-            is_odds &= fit._point > 0
-            curvature += np.diag(np.divide(slopes, fit._point, 0 * slopes, where=is_odds))
-        bends, columns = rates.T @ curvature @ rates, {"slope": slopes @ rates}
+            is_odds = np.concatenate([part.evaluator.is_odds for part in solution.parts])
+            is_odds &= solution.point > 0
+            curvature += np.diag(np.divide(jacobian, solution.point, 0 * jacobian, where=is_odds))
+        hessian, columns = rates.T @ curvature @ rates, {"slope": jacobian @ rates}
         if not linearised:
-            bends += _swerve(fit, disturbed, axes @ (axes.T @ slopes), rates)
+            hessian += _path_curvature(solution, disturbed, axes @ (axes.T @ jacobian), rates)
     if fit.boundary:
         notes.append("The parameters on the boundary are held there.")
         warn(f"{notes[-1]} Compare with global_influence, which frees them.", BoundaryWarning)
-    sizes, directions = np.linalg.eigh(bends + bends.T)
+    sizes, directions = np.linalg.eigh(hessian + hessian.T)
     h_max = directions[:, np.abs(sizes).argmax()]
     h_max = h_max * np.sign(h_max[np.abs(h_max).round(9).argmax()])
     if np.sum(np.abs(sizes) > (1 - 1e-8) * np.abs(sizes).max()) > 1:
         notes.append("Several directions share the greatest curvature; h_max is one of them.")
     table = pd.DataFrame(
-        {"C_i": 2 * np.abs(np.diag(bends)), "h_max": h_max, **columns}, disturbed.index
+        {"C_i": 2 * np.abs(np.diag(hessian)), "h_max": h_max, **columns}, disturbed.index
     )
     subject = "the likelihood" if estimand is None else describe(estimand)
     title = f"{subject}, {disturbed.title}"
     return LocalInfluence(table, title, float(np.abs(sizes).max()), " ".join(notes))
 
 
-def _swerve(fit: Fit, disturbed: Disturbance, direction: Array, rates: Array) -> Array:
-    """What the bending of the estimate's path adds to the estimand's second derivatives.
+def _path_curvature(
+    solution: Solution, disturbed: Disturbance, direction: Array, rates: Array
+) -> Array:
+    """What the curvature of the estimate's path adds to the estimand's second derivatives.
 
     Differentiating the score equations twice gives the third derivative of l along the path
     (twice) and along `direction`, which is the covariance times the estimand's gradient. We take
     that last derivative of SymPy's Hessian numerically, with a step that stays well inside.
     """
-    assembly, point, speeds = (
-        fit._assembly,
-        fit._point,
-        [np.abs(direction) / (1 + np.abs(fit._point))],
-    )
-    for part, x, move in zip(
-        assembly.parts, *map(assembly.by_part, (point, direction)), strict=True
-    ):
-        slack = part.engine.constraints.values(x)
+    parts, point = solution.parts, solution.point
+    speeds = [np.abs(direction) / (1 + np.abs(point))]
+    for part, x, move in zip(parts, by_part(parts, point), by_part(parts, direction), strict=True):
+        slack = part.evaluator.constraints.values(x)
         speeds.append(
-            np.abs(part.engine.constraints.jacobian(x) @ move)[slack > 1e-14] / slack[slack > 1e-14]
+            np.abs(part.evaluator.constraints.jacobian(x) @ move)[slack > 1e-14]
+            / slack[slack > 1e-14]
         )
     step = 1e-4 / max(np.concatenate(speeds).max(), 1e-300)
     third = disturbed.hessian(point + step * direction) - disturbed.hessian(

@@ -37,14 +37,14 @@ def available_cases(table: Table, estimand: Any) -> Estimate:
     """
     tally = numeric_tally(table)
     function = cell_function(tally, estimand)
-    slopes = generic_slopes(tally, function)
+    jacobian = generic_slopes(tally, function)
     positions = np.array(np.unravel_index(tally.grid.cells, tally.grid.sizes))
 
     def suffices(axes: Sequence[int]) -> bool:
         _, first, like = np.unique(
             positions[axes].T, axis=0, return_index=True, return_inverse=True
         )
-        return np.allclose(slopes, slopes[:, first[like.ravel()]], rtol=1e-9, atol=1e-12)
+        return np.allclose(jacobian, jacobian[:, first[like.ravel()]], rtol=1e-9, atol=1e-12)
 
     needed = list(range(len(positions)))
     for axis in needed.copy():
@@ -62,7 +62,7 @@ def generic_slopes(tally: Tally, function: VectorFunction) -> Array:
 
 
 def strata_used(tally: Tally, function: VectorFunction) -> list[int]:
-    return [s for s, slopes in enumerate(generic_slopes(tally, function)) if slopes.any()]
+    return [s for s, jacobian in enumerate(generic_slopes(tally, function)) if jacobian.any()]
 
 
 def narrowed(table: Table, *estimands: Any) -> tuple[Table, list[Any]]:
@@ -106,9 +106,9 @@ def share_estimate(function: VectorFunction, shares: Array, totals: Array) -> tu
     """A function of each stratum's multinomial shares, and its delta-method error."""
     with np.errstate(all="ignore"):
         value = function.values(shares.ravel())[0]
-        slopes = np.where(
+        jacobian = np.where(
             shares > 0, dense(function.jacobian(shares.ravel())).reshape(shares.shape), 0
         )
-        centred = slopes - (shares * slopes).sum(axis=1, keepdims=True)
+        centred = jacobian - (shares * jacobian).sum(axis=1, keepdims=True)
         variance = (shares * centred**2).sum(axis=1) @ (1 / totals)
     return float(value), float(np.sqrt(variance)) if variance > 1e-30 else 0.0

@@ -9,22 +9,22 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from symcat.errors import SymcatError, SymcatWarning, warn
+from symcat.errors import SymcatError, SymcatWarning, problems_of, warn
 from symcat.fitting.cells import describe
-from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
+from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, blocks_of, number
 from symcat.mechanisms.brd import BRD
+from symcat.mechanisms.ignorable import MAR
 from symcat.mechanisms.loglinear import OwnAnswer
-from symcat.mechanisms.mar import MAR
-from symcat.model import Model
-from symcat.results.estimate import Range, span
-from symcat.results.fit import Fit
+from symcat.model import Model, assembly_of, quiet_fit
+from symcat.results.estimate import Range, quiet_estimate, span
+from symcat.results.fit import Fit, solution_of
 from symcat.sensitivity.deletion import influence_on
 from symcat.sensitivity.extremes import Bounds, bounds
 from symcat.sensitivity.family import Comparison, named
 from symcat.sensitivity.intervals import ignorance
 from symcat.sensitivity.subsets import available_cases, complete_cases, narrowed
 from symcat.sensitivity.tipping import TippingPoint, tipping_point
-from symcat.tables.table import Table
+from symcat.tables.table import Table, tally_of
 
 _Result = TypeVar("_Result")
 _COLUMNS = ["estimate", "least", "greatest", "lower", "upper", "interval", "flag"]
@@ -76,10 +76,10 @@ class SensitivityReport(Tabular):
         return [
             Heading(f"Sensitivity of {self._estimand}"),
             Grid(header, rows).without_empty_end(),
-            *(self.comparison._blocks() if self.comparison.fits else []),
+            *blocks_of(self.comparison if self.comparison.fits else None),
             Heading("The most influential single unit"),
             Grid(["mechanism", "unit", "change"], moves, 2),
-            *(self.tipping_point._blocks() if self.tipping_point else []),
+            *blocks_of(self.tipping_point),
             *map(Paragraph, self.notes),
         ]
 
@@ -87,7 +87,7 @@ class SensitivityReport(Tabular):
 def _usual_mechanisms(table: Table) -> dict[str, Any]:
     if len(table.variables) == 2:
         # Beyond 2 x 2, BRD12 takes minutes to come out much the same as the bounds.
-        last = 12 if len(table._tally.grid.cells) <= 4 else 11
+        last = 12 if len(tally_of(table).grid.cells) <= 4 else 11
         return named([MAR(), *map(BRD, range(1, last + 1))])
     return named([MAR(), OwnAnswer()])
 
@@ -125,23 +125,23 @@ class _Analyst:
         self.rows[name] = [found.value, np.nan, np.nan, *found.conf_int(self.level), "Wald", ""]
 
     def add_mechanism(self, name: str, table: Table, mechanism: Any) -> None:
-        fit = Model(table, mechanism=mechanism)._fit("auto")
-        estimate = fit._estimate(self.estimand)[0]
+        fit = quiet_fit(Model(table, mechanism=mechanism))
+        estimate = quiet_estimate(fit, self.estimand)[0]
         if "not identified" in estimate.note:
             self.ranges[name] = found = ignorance(fit, self.estimand, level=self.level)
             self.add_range(name, found, "union of Wald")
             if found.note:
                 self.rows[name][3:6] = *fit.profile_interval(self.estimand, self.level), "profile"
             return
-        for message, category in fit._problems():
+        for message, category in problems_of(fit):
             warn(message, category)
         limits = fit.profile_interval(self.estimand, self.level)
-        flag = "boundary" if fit.boundary else ""
+        flag = "boundary" if solution_of(fit).boundary else ""
         self.fits[name], self.rows[name] = (
             fit,
             [estimate.value, np.nan, np.nan, *limits, "profile", flag],
         )
-        if not fit._assembly.ignores_mechanism:
+        if not assembly_of(fit.model).omits_mechanism:
             changes = influence_on(fit, self.estimand).table.xs("change", axis=1, level=1).stack()
             *where, _, unit, action = key = changes.abs().round(12).idxmax()
             self.moves[name] = action, ", ".join(map(str, [*where, unit])), changes[key]

@@ -17,17 +17,18 @@ from symcat.errors import (
     warn,
 )
 from symcat.fitting.cells import cell_function, describe
-from symcat.fitting.maximum import Maximum
-from symcat.fitting.surface import Summit, Surface
+from symcat.fitting.profile import ProfilePoint
+from symcat.fitting.search import Optimum
+from symcat.fitting.solution import FittedPart, Solution
 from symcat.markup import Block, Heading, Paragraph, Tabular, number
 from symcat.mechanisms.departure import RHO, Departure
-from symcat.mechanisms.mar import MAR
-from symcat.model import Model
+from symcat.mechanisms.ignorable import MAR
+from symcat.model import Model, assembly_of
 from symcat.numeric.functions import dense
 from symcat.results.estimate import Estimate, normal_quantile
-from symcat.results.fit import Fit
-from symcat.sensitivity.intervals import curve, fitted, surface_and_axes, wald
-from symcat.sensitivity.paths import Axis, Path, Walker
+from symcat.results.fit import Fit, solution_of
+from symcat.sensitivity.intervals import Curves, curve, fitted, profile_and_axes, wald
+from symcat.sensitivity.paths import Path, Walker
 from symcat.sensitivity.subsets import narrowed
 from symcat.tables.table import Table
 
@@ -54,17 +55,14 @@ class TippingPoint(Tabular):
     _walker: Walker
     _path: Path
 
-    @property
-    def _surface(self) -> Surface:
-        return self._walker.surface
-
-    def _paths(self) -> list[tuple[str, Axis, Path]]:
-        return [(self.parameter, self._walker.axes[0], self._path)]
+    def _curves(self) -> Curves:
+        paths = [(self.parameter, self._walker.axes[0], self._path)]
+        return Curves(paths, self._estimand, self._fit, self._walker.profile)
 
     @property
     def curve(self) -> pd.DataFrame:
         """The estimate and its limits along the parameter."""
-        return curve(self._paths(), self.level)
+        return curve(self._curves().paths, self.level)
 
     def _blocks(self) -> list[Block]:
         side = "above" if self.start.value > self.threshold else "below"
@@ -128,21 +126,21 @@ def tipping_point(
         )
     elif towards is not None:
         raise ModelError("towards= leans away from MAR(). Another model moves its own parameter=.")
-    surface, axes = surface_and_axes(fit, estimand, parameter)
-    names = [surface.parameters[axis.index].name for axis in axes]
+    profile, axes = profile_and_axes(fit, estimand, parameter)
+    names = [profile.names[axis.index] for axis in axes]
     if len(axes) != 1:
         raise ModelError(
             f"A tipping point needs one sensitivity parameter, and this model has {len(axes)} "
             f"({listing(names) or 'it is identified'}). Name one with parameter=, or pass "
             "the table."
         )
-    axis, walker = axes[0], Walker(surface, axes)
+    axis, walker = axes[0], Walker(profile, axes)
     if origin is not None and not (
         isinstance(origin, numbers.Real) and axis.lower <= origin <= axis.upper
     ):
         raise ModelError(f"origin= must be from {axis.lower:g} to {axis.upper:g}; got {origin!r}.")
     centre = axis.neutral if origin is None else axis.position(origin)
-    start = walker.go(axis, surface.point, centre)
+    start = walker.go(axis, profile.point, centre)
     if start is None or np.isnan(start.std_error):
         raise ModelError(
             f"With {names[0]} held at {axis.shown(centre):g} the data do not determine "
@@ -154,27 +152,27 @@ def tipping_point(
         warn(f"{notes[-1]} Inspect its curve.", ConvergenceWarning)
     side = 1 if start.value > threshold else -1
 
-    def first(is_past: Callable[[Summit], bool]) -> float | None:
+    def first(is_past: Callable[[ProfilePoint], bool]) -> float | None:
         if is_past(start):
             return axis.shown(centre)
-        finer = walker.bisect(axis, path, lambda summit: not is_past(summit), 26)
-        past = [position for position, summit in finer.items() if summit and is_past(summit)]
+        finer = walker.bisect(axis, path, lambda optimum: not is_past(optimum), 26)
+        past = [position for position, optimum in finer.items() if optimum and is_past(optimum)]
         if not past:
             return None
         nearest = min(past, key=lambda position: abs(position - centre))
-        if (summit := finer[nearest]) and summit.loss - start.loss > 0.005:
+        if (optimum := finer[nearest]) and optimum.loss - start.loss > 0.005:
             notes.append(
                 f"At {axis.shown(nearest):.3g} the log-likelihood is "
-                f"{summit.loss - start.loss:.2f} "
+                f"{optimum.loss - start.loss:.2f} "
                 "lower than at the origin."
             )
         return axis.shown(nearest)
 
-    for_estimate = first(lambda summit: side * (summit.value - threshold) <= 0)
+    for_estimate = first(lambda optimum: side * (optimum.value - threshold) <= 0)
     for_interval = first(
-        lambda summit: min(side * (x - threshold) for x in wald(summit, reach)) <= 0
+        lambda optimum: min(side * (x - threshold) for x in wald(optimum, reach)) <= 0
     )
-    if for_estimate is None and surface.is_sparse and not is_from_mar:
+    if for_estimate is None and profile.is_sparse and not is_from_mar:
         notes.append("With empty classes, fits off this curve may be as good and go further.")
         warn(f"{notes[-1]} See sensitivity.ignorance.", BoundaryWarning)
     return TippingPoint(
@@ -186,14 +184,14 @@ def tipping_point(
 
 def _departing(fit: Fit, leaning: Any) -> Fit:
     """A MAR fit as the point rho = 1 of the model that departs from it."""
-    if fit._assembly.ignores_mechanism:
+    if assembly_of(fit.model).omits_mechanism:
         raise TooLargeError(
-            "The mechanism is not estimated on a table this large. Choose the variables that "
+            "The mechanism has too many parameters for this. Choose the variables that "
             "matter with table.select(...), or use sensitivity.bounds."
         )
-    cells = fit._cell_table
+    cells = solution_of(fit).cell_table
     with np.errstate(all="ignore"):
-        function = cell_function(fit._assembly.tally, leaning)
+        function = cell_function(assembly_of(fit.model).tally, leaning)
         scores = dense(function.jacobian(cells.ravel())).reshape(cells.shape)
     if not np.all(np.isfinite(scores)):
         raise ModelError(
@@ -203,6 +201,8 @@ def _departing(fit: Fit, leaning: Any) -> Fit:
     model = Model(fit.model.table, fit.model.measurement, Departure(tuple(map(tuple, scores))))
     if RHO.name in fit.params:
         raise ModelError("rho names the departure from MAR. Rename your parameter.")
-    (part,) = model._assembly.parts
-    point = fit.params.reindex([symbol.name for symbol in part.parameters], fill_value=1).to_numpy()
-    return Fit(model, [Maximum(part, fit.method, point, point[None])])
+    (part,) = assembly_of(model).parts
+    point = fit.params.reindex(part.parameter_names, fill_value=1).to_numpy()
+    return Fit(
+        model, Solution(assembly_of(model), [FittedPart(Optimum(part, fit.method, point[None]))])
+    )

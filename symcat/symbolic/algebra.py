@@ -41,9 +41,25 @@ def gradient(expression: sp.Expr) -> Mapping[sp.Symbol, sp.Expr]:
     return {symbol: value for symbol, value in derivatives.items() if value != 0}
 
 
+# SymPy's own versions of these two walk a shared subexpression once for each of its uses.
+@lru_cache(maxsize=100_000)
+def symbols_in(expression: sp.Expr) -> frozenset[sp.Symbol]:
+    own = [[expression]] if expression.is_Symbol else map(symbols_in, expression.args)
+    return frozenset().union(*own)
+
+
+@lru_cache(maxsize=100_000)
+def _is_polynomial(expression: sp.Expr) -> bool:
+    if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
+        return _is_polynomial(expression.base)
+    if expression.is_Add or expression.is_Mul:
+        return all(map(_is_polynomial, expression.args))
+    return expression.is_Symbol or not symbols_in(expression)
+
+
 @lru_cache(maxsize=100_000)
 def is_affine(expression: sp.Expr) -> bool:
-    if not expression.is_polynomial():  # no need to differentiate
+    if not _is_polynomial(expression):  # no need to differentiate
         return False
     return all(derivative.is_number for derivative in gradient(expression).values())
 

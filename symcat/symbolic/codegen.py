@@ -124,14 +124,14 @@ def stacked(function: Callable[..., Any], batch: Array) -> Array:
 
 def affine_function(expressions: Sequence[sp.Expr], parameters: Sequence[sp.Symbol]) -> Affine:
     column = {symbol: index for index, symbol in enumerate(parameters)}
-    rows, columns, slopes, offsets = [], [], [], []
+    rows, columns, partials, offsets = [], [], [], []
     for row, expression in enumerate(expressions):
         derivatives = gradient(expression)
         offsets.append(float(expression.xreplace(dict.fromkeys(derivatives, sp.S.Zero))))
         rows += [row] * len(derivatives)
         columns += [column[symbol] for symbol in derivatives]
-        slopes += [float(slope) for slope in derivatives.values()]
+        partials += [float(slope) for slope in derivatives.values()]
     shape = (len(expressions), len(parameters))
     return Affine(
-        np.array(offsets), compact(sparse.coo_array((slopes, (rows, columns)), shape, float))
+        np.array(offsets), compact(sparse.coo_array((partials, (rows, columns)), shape, float))
     )

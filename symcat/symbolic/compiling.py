@@ -1,4 +1,4 @@
-"""A factorised model as the arrays and numpy functions that the numeric roads run on."""
+"""A factorised model as the arrays and numpy functions that the numerical methods run on."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -10,9 +10,9 @@ import sympy as sp
 
 from symcat.numeric.factored import FactoredModel, GeneralBlock, Multinomials, Normalisers
 from symcat.numeric.functions import Array, compact, underived
-from symcat.numeric.likelihood import Likelihood, MatrixForm
+from symcat.numeric.likelihood import MatrixForm
 from symcat.symbolic import likelihood
-from symcat.symbolic.algebra import expanded_size, gradient
+from symcat.symbolic.algebra import gradient
 from symcat.symbolic.codegen import (
     Generated,
     affine_function,
@@ -22,19 +22,6 @@ from symcat.symbolic.codegen import (
 from symcat.symbolic.factorisation import Block, Factorisation, Product
 from symcat.symbolic.functions import vector_function
 from symcat.symbolic.specification import Specification
-
-# Up to here (5 x 5 with any built-in mechanism) the whole likelihood compiles in a second or two.
-_MOST_PARAMETERS, _MOST_TERMS, _MOST_SIZE = 36, 150, 1500
-
-
-def compile_likelihood(model: Factorisation) -> Likelihood:
-    spec = model.spec
-    small = len(spec.parameters) <= _MOST_PARAMETERS and len(spec.term_class) <= _MOST_TERMS
-    is_normalised = spec.has_curved_definitions or any(block.is_odds for block in model.blocks)
-    small &= not is_normalised or len(spec.measurement.values) <= 4
-    if small and sum(expanded_size(spec.resolve(a)) for a in model.atoms) <= _MOST_SIZE:
-        return ExpandedForm(model)
-    return matrix_form(spec)
 
 
 def matrix_form(spec: Specification) -> MatrixForm:
@@ -76,8 +63,8 @@ class ExpandedForm:
         )
         self._loglik = Generated("loglik", self._arguments, total, steps)
 
-        slopes = likelihood.score_terms(model, list(weights), quotient)
-        named = [(sp.Dummy(f"d_{symbol.name}"), slope) for symbol, slope in slopes.items()]
+        partials = likelihood.score_terms(model, list(weights), quotient)
+        named = [(sp.Dummy(f"d_{symbol.name}"), slope) for symbol, slope in partials.items()]
         self._score = Generated("score", self._arguments, [d for d, _ in named], steps + named)
 
         upper = likelihood.hessian_terms(model, list(weights), quotient)

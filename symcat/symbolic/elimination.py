@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from fractions import Fraction
 from typing import Any
 
 import mpmath
 import numpy as np
 import sympy as sp
+from sympy.polys.matrices import DomainMatrix
 
 DIGITS = 60
 NEGLIGIBLE = 1e-35
@@ -32,44 +32,40 @@ def echelon(rows: Sequence[Sequence[sp.Expr]], n_columns: int) -> Echelon:
     exact = all(entry.is_Rational for row in rows for entry in row)
     if exact and _has_full_column_rank(rows, n_columns):
         return Echelon(tuple(range(n_columns)), (), True)
+    if exact:
+        matrix, pivots = DomainMatrix.from_list_sympy(len(rows), n_columns, rows).rref()
+        reduced = matrix.to_Matrix()
+    else:
+        reduced, pivots = _approximate_rref(rows, n_columns)
+    null = tuple(
+        {p: -reduced[r, free] for r, p in enumerate(pivots) if reduced[r, free] != 0}
+        | {free: sp.S.One}
+        for free in sorted(set(range(n_columns)) - set(pivots))
+    )
+    return Echelon(tuple(pivots), null, exact)
+
+
+def _approximate_rref(rows: Sequence[Sequence[sp.Expr]], n_columns: int) -> tuple[Any, list[int]]:
+    """SymPy's own takes no tolerance, and would count rounding as rank."""
     with mpmath.workdps(DIGITS):
-        numbers = [[_number(entry, exact) for entry in row] for row in rows]
-        matrix = np.array(numbers, dtype=object).reshape(len(rows), n_columns)
-        zero = 0 if exact else NEGLIGIBLE
+        matrix = np.array([[mpmath.mpf(entry.evalf(DIGITS)) for entry in row] for row in rows])
         pivots: list[int] = []
+        sizes: Any
         for column in range(n_columns):
             top = len(pivots)
-            live = [r for r in range(top, len(rows)) if abs(matrix[r, column]) > zero]
-            if not live:
+            if top == len(rows) or max(sizes := abs(matrix[top:, column])) <= NEGLIGIBLE:
                 continue
-            # Exact arithmetic wants the sparsest row, floating point the largest entry.
-            cost = np.count_nonzero(matrix, axis=1) if exact else -abs(matrix[:, column])
-            best = min(live, key=cost.__getitem__)
-            matrix[[top, best]] = matrix[[best, top]]
+            matrix[[top, top + int(sizes.argmax())]] = matrix[[top + int(sizes.argmax()), top]]
             used = np.flatnonzero(matrix[top])
             matrix[top, used] /= matrix[top, column]
-            for row in np.flatnonzero(matrix[:, column]):
-                if row != top:
-                    matrix[row, used] -= matrix[row, column] * matrix[top, used]
+            for row in np.setdiff1d(np.flatnonzero(matrix[:, column]), top):
+                matrix[row, used] -= matrix[row, column] * matrix[top, used]
             pivots.append(column)
-        null = tuple(
-            {
-                p: -sp.sympify(matrix[r, free])
-                for r, p in enumerate(pivots)
-                if abs(matrix[r, free]) > zero
-            }
-            | {free: sp.S.One}
-            for free in sorted(set(range(n_columns)) - set(pivots))
-        )
-    return Echelon(tuple(pivots), null, exact)
+        return sp.Matrix(np.where(abs(matrix) > NEGLIGIBLE, matrix, 0)[: len(pivots)]), pivots
 
 
 def independent_rows(rows: Sequence[Sequence[sp.Expr]]) -> tuple[int, ...]:
     return echelon(list(zip(*rows, strict=True)), len(rows)).pivots
-
-
-def _number(entry: sp.Expr, exact: bool) -> Any:
-    return Fraction(entry.p, entry.q) if exact else mpmath.mpf(entry.evalf(DIGITS))
 
 
 def _has_full_column_rank(rows: Sequence[Sequence[sp.Expr]], n_columns: int) -> bool:

@@ -22,6 +22,7 @@ from symcat.symbolic.algebra import (
     is_affine,
     powers,
     product,
+    symbols_in,
     tidy,
 )
 from symcat.symbolic.specification import Specification
@@ -87,7 +88,8 @@ class Factorisation:
             inner, parts = powers(base if is_affine(base) else factored(base))
             for part, power in parts.items():
                 content, part = part.as_content_primitive() if is_affine(part) else (1, part)
-                if self._at_start(self.spec.resolve(part)).is_negative:
+                is_known = part in self.spec.measurement.positive
+                if not is_known and self._at_start(self.spec.resolve(part)).is_negative:
                     content, part = -content, -part
                 inner *= sp.S(content) ** power
                 result = result.times(Product(sp.S.One, {part: power * exponent}))
@@ -114,11 +116,14 @@ class Factorisation:
             atom
             for atom in self.atoms
             if atom in self._numerators
+            and atom not in self.spec.measurement.positive
             and (
                 is_affine(self.spec.resolve(atom)) or not real(self.spec.resolve(atom)).is_positive
             )
         ]
-        return tuple(dict.fromkeys([*vanishing, *self.spec.declared_bounds]))
+        return tuple(
+            dict.fromkeys([*vanishing, *self.spec.measurement.bounds, *self.spec.declared_bounds])
+        )
 
     def parameters_of(self, expression: sp.Expr) -> set[sp.Symbol]:
         resolved = self.spec.resolve(expression)
@@ -128,7 +133,7 @@ class Factorisation:
 
     def _used(self, symbol: sp.Symbol) -> set[sp.Symbol]:
         if symbol not in self._uses:
-            self._uses[symbol] = self.spec.resolve(symbol).free_symbols
+            self._uses[symbol] = set(symbols_in(self.spec.resolve(symbol)))
         return self._uses[symbol]
 
     @cached_property
@@ -173,8 +178,8 @@ class Factorisation:
             return None
         if (total := sp.Add(*resolved)).is_number:
             return (1 / total,) * len(atoms)
-        slopes, offsets = sp.linear_eq_to_matrix(resolved, list(parameters))
-        null = slopes.T.nullspace() if len(atoms) <= 30 else []
+        partials, offsets = sp.linear_eq_to_matrix(resolved, list(parameters))
+        null = partials.T.nullspace() if len(atoms) <= 30 else []
         if len(null) != 1 or null[0].dot(offsets) == 0:
             return None
         scales = tuple(-null[0] / null[0].dot(offsets))

@@ -11,7 +11,7 @@ import sympy as sp
 
 from symcat.numeric.functions import VectorFunction
 from symcat.numeric.graph import Graph, Layer, Operation
-from symcat.symbolic.algebra import is_affine
+from symcat.symbolic.algebra import is_affine, symbols_in
 from symcat.symbolic.codegen import affine_function, lambdified, listed
 
 _ARGUMENTS = sp.symbols("a:h")
@@ -43,11 +43,13 @@ def _operation(template: sp.Expr, size: int) -> Operation:
     """An elementary function such as a * b or exp(a), differentiated by SymPy."""
     arguments = _ARGUMENTS[:size]
     pairs = combinations_with_replacement(range(size), 2)
-    bends = {(i, j): template.diff(arguments[i], arguments[j]) for i, j in pairs}
-    bends = {pair: bend for pair, bend in bends.items() if bend != 0}
-    results = (template, [template.diff(x) for x in arguments], list(bends.values()))
+    hessian = {(i, j): template.diff(arguments[i], arguments[j]) for i, j in pairs}
+    hessian = {
+        pair: second_partial for pair, second_partial in hessian.items() if second_partial != 0
+    }
+    results = (template, [template.diff(x) for x in arguments], list(hessian.values()))
     value, first, second = (lambdified(arguments, result) for result in results)
-    return Operation(value, first, second, tuple(bends))
+    return Operation(value, first, second, tuple(hessian))
 
 
 class Curved(Graph):
@@ -88,6 +90,9 @@ class Curved(Graph):
         outputs = np.array([number[expression] for expression in expressions])
         super().__init__(affine_function(leaves, parameters), layers, outputs)
 
+    def __reduce__(self) -> Any:
+        return Curved, (self._expressions, self._parameters)
+
     @cached_property
     def source(self) -> str:
         return listed("values", {"params": self._parameters}, self._expressions).source
@@ -95,11 +100,8 @@ class Curved(Graph):
 
 def _parts(node: sp.Expr) -> tuple[sp.Expr | None, Any]:
     """A template and its inputs; for a weighted sum, None and {input: weight}."""
-    constant, rest = (
-        node.as_independent(*node.free_symbols, as_Add=False) if node.is_Mul else (1, 1)
-    )
-    if constant != 1:
-        return None, {rest: constant}
+    if node.is_Mul and (constants := [x for x in node.args if not symbols_in(x)]):
+        return None, {sp.Mul(*filter(symbols_in, node.args)): sp.Mul(*constants)}
     if node.is_Add:
         weights: dict[sp.Expr, sp.Expr] = defaultdict(lambda: sp.S.Zero)
         for term in node.args:
@@ -111,6 +113,6 @@ def _parts(node: sp.Expr) -> tuple[sp.Expr | None, Any]:
         return _ARGUMENTS[0] * _ARGUMENTS[1], (sp.Mul(*node.args[:half]), sp.Mul(*node.args[half:]))
     if hasattr(node, "operation"):  # a function with no formula brings its own numerics
         return node.func, node.args
-    inputs = tuple(dict.fromkeys(argument for argument in node.args if argument.free_symbols))
+    inputs = tuple(dict.fromkeys(argument for argument in node.args if symbols_in(argument)))
     names = dict(zip(inputs, _ARGUMENTS, strict=False))
     return node.func(*(names.get(argument, argument) for argument in node.args)), inputs

@@ -37,16 +37,16 @@ def hessian_terms(
     index = {symbol: number for number, symbol in enumerate(model.spec.parameters)}
     terms: dict[tuple[int, int], list[sp.Expr]] = defaultdict(list)
     for factor in factors:
-        slopes = gradient(model.spec.resolve(factor))
+        partials = gradient(model.spec.resolve(factor))
         once, twice = quotient(factor, 1), quotient(factor, 2)
-        for first, slope in slopes.items():
-            bends = gradient(slope)
-            for second, other in slopes.items():
+        for first, slope in partials.items():
+            hessian = gradient(slope)
+            for second, other in partials.items():
                 if index[first] <= index[second]:
                     entry = terms[index[first], index[second]]
                     entry.append(sp.Mul(-1, slope, other, twice))
-                    if second in bends:
-                        entry.append(bends[second] * once)
+                    if second in hessian:
+                        entry.append(hessian[second] * once)
     return {where: sp.Add(*entry) for where, entry in sorted(terms.items())}
 
 

@@ -25,9 +25,11 @@ class JacobianRank:
         self.model, self.point, self.parameters = model, point, spec.parameters
         # Without its mechanism a model is identified exactly when its cell probabilities do it.
         probabilities = model.cells if spec.ignores_mechanism else model.classes
-        self._slopes = [gradient(spec.resolve(p.expression)) for p in probabilities]
+        self._partials = [gradient(spec.resolve(p.expression)) for p in probabilities]
         at = Substitution(point)
-        self._rows = [[at(row.get(x, sp.S.Zero)) for x in self.parameters] for row in self._slopes]
+        self._rows = [
+            [at(row.get(x, sp.S.Zero)) for x in self.parameters] for row in self._partials
+        ]
         self.echelon = echelon(self._rows, len(self.parameters))
 
     @property
@@ -40,10 +42,10 @@ class JacobianRank:
         """The parameters whose columns depend on earlier ones."""
         return [self.parameters[max(vector)] for vector in self.echelon.null_vectors]
 
-    def is_constant(self, slopes: Sequence[sp.Expr]) -> bool:
+    def is_constant(self, partials: Sequence[sp.Expr]) -> bool:
         """Whether a function with this gradient stays put along every unseen direction."""
         changes = (
-            sp.Add(*(slopes[column] * step for column, step in vector.items()))
+            sp.Add(*(partials[column] * step for column, step in vector.items()))
             for vector in self.echelon.null_vectors
         )
         return all(c == 0 if c.is_Rational else abs(c.evalf(DIGITS)) < NEGLIGIBLE for c in changes)
@@ -62,7 +64,7 @@ class JacobianRank:
         named = {sign * value: sign * name for name, value in definitions for sign in (1, -1)}
         matrix = sp.zeros(len(rows), len(columns))
         for number, row in enumerate(rows):
-            entries = [self._slopes[row].get(x, sp.S.Zero).xreplace(named) for x in symbols]
+            entries = [self._partials[row].get(x, sp.S.Zero).xreplace(named) for x in symbols]
             # A factor common to a whole row does not change the null space.
             common = set.intersection(*(set(sp.Mul.make_args(e)) for e in entries if e != 0))
             matrix[number, :] = sp.Matrix([entries]) / sp.Mul(*common)
@@ -75,7 +77,7 @@ class JacobianRank:
         size, spec = len(self.parameters), self.model.spec
         if not 0 < size == self.echelon.rank == len(self._rows) - 1 or size > _LARGEST_DETERMINANT:
             return None
-        rows = [self._slopes[row] for row in independent_rows(self._rows)]
+        rows = [self._partials[row] for row in independent_rows(self._rows)]
         matrix = sp.Matrix([[row.get(x, 0) for x in self.parameters] for row in rows])
         if not all(entry.is_polynomial() for entry in matrix):
             return None

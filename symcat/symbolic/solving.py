@@ -35,7 +35,7 @@ def solve(model: Factorisation, empty: Sequence[bool]) -> Solution:
     counts = [sp.S.Zero if gone else n for n, gone in zip(spec.count_symbols, empty, strict=True)]
     search = _Search(model, counts)
     search.factor_by_factor()
-    if search.unknown() and not spec.ignores_mechanism:
+    if search.unknown() and spec.factor == "both":
 
         def nested(weights: dict[sp.Expr, sp.Expr]) -> list[sp.Expr] | None:
             cells = _Search(model, counts)
@@ -147,8 +147,8 @@ class _Search:
         points = dense(corners.matrix) + corners.offset[:, None]
         resolved = [self.spec.resolve(factor) for factor in factors]
         members = {}
-        heights = affine_function(resolved, block.parameters).values(points)
-        for factor, row in zip(factors, heights, strict=True):
+        values = affine_function(resolved, block.parameters).values(points)
+        for factor, row in zip(factors, values, strict=True):
             inside = np.flatnonzero(np.abs(row) > 1e-12)
             if np.ptp(row[inside]) > 1e-12:
                 return None

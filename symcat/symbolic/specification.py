@@ -8,6 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 import sympy as sp
@@ -16,7 +17,7 @@ from symcat.errors import ModelError, listing
 from symcat.families import Probabilities
 from symcat.numeric.functions import Array, VectorFunction
 from symcat.numeric.starts import interior_point
-from symcat.symbolic.algebra import Substitution, is_affine, tidy
+from symcat.symbolic.algebra import Substitution, is_affine, symbols_in, tidy
 from symcat.symbolic.functions import vector_function
 from symcat.tables.layout import Layout, ObservedClass, in_stratum
 
@@ -28,14 +29,24 @@ class Specification:
     layouts: tuple[Layout, ...]
     measurement: Probabilities
     mechanism: Probabilities
-    ignores_mechanism: bool = False
+    # Under an ignorable mechanism either factor may stand alone, with constants for the other.
+    factor: Literal["both", "measurement", "mechanism"] = "both"
+
+    def __reduce__(self) -> Any:
+        return Specification, (self.layouts, self.measurement, self.mechanism, self.factor)
+
+    @property
+    def ignores_mechanism(self) -> bool:
+        return self.factor == "measurement"
 
     @cached_property
     def definitions(self) -> dict[sp.Symbol, sp.Expr]:
         """Each named quantity in terms of the free parameters."""
         resolved: dict[sp.Symbol, sp.Expr] = {}
         for name, value in (*self.measurement.definitions, *self.mechanism.definitions):
-            resolved[name] = value.xreplace(resolved)
+            resolved[name] = (
+                value.xreplace(resolved) if symbols_in(value) & resolved.keys() else value
+            )
         return resolved
 
     @cached_property
@@ -167,7 +178,7 @@ class Specification:
         total = self.resolve(sp.Add(*values))
         rng = np.random.default_rng(1)
         for _ in range(0 if total == 1 else 2):
-            symbols = sorted(total.free_symbols, key=str)
+            symbols = sorted(symbols_in(total), key=str)
             point = {s: sp.Float(rng.uniform(0.1, 0.9) / len(symbols), 40) for s in symbols}
             gap = sp.N(Substitution(point)(total) - 1, 30)
             if not (gap.is_finite and abs(gap) < 1e-25):

@@ -1,14 +1,12 @@
 """A tally as a data frame, and as the grid with supplemental margins."""
 
 import itertools
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from symcat.markup import Block, Grid, Heading, Paragraph
-from symcat.tables.layout import ObservedClass
 from symcat.tables.reshape import stratum_variables
 from symcat.tables.tally import Tally, Variable
 
@@ -127,18 +125,5 @@ def pattern_name(tally: Tally, pattern: tuple[int, ...] | None) -> str:
     return f"{', '.join(absent)} missing" if absent else "complete"
 
 
-def class_label(tally: Tally, observed: ObservedClass) -> str:
-    """The answers that a class records, with ? for a missing one."""
-    if observed.pattern is None:
-        return " or ".join(", ".join(map(str, c)) for c in _cell_labels(tally, observed.cells))
-    pairs = zip(_cell_labels(tally, observed.cells[:1])[0], observed.pattern, strict=True)
-    return ", ".join("?" if missing else str(level) for level, missing in pairs)
-
-
-def class_index(tally: Tally, keys: Sequence[tuple[int, ObservedClass]]) -> pd.MultiIndex:
-    """Row labels for classes, each given with its stratum's number."""
-    labels = [
-        (*tally.stratum_labels[s], pattern_name(tally, c.pattern), class_label(tally, c))
-        for s, c in keys
-    ]
-    return pd.MultiIndex.from_tuples(labels, names=[*tally.strata, "pattern", "class"])
+def cells_label(tally: Tally, cells: tuple[int, ...]) -> str:
+    return " or ".join(", ".join(map(str, cell)) for cell in _cell_labels(tally, cells))

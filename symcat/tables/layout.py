@@ -11,7 +11,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 Pattern = tuple[int, ...]
 
@@ -33,7 +35,31 @@ class CellGrid:
     @cached_property
     def cells(self) -> tuple[int, ...]:
         """The cells that are not structural zeros."""
-        return tuple(cell for cell in range(math.prod(self.sizes)) if cell not in self.impossible)
+        return tuple(np.flatnonzero(self.is_possible).tolist())
+
+    @cached_property
+    def is_possible(self) -> NDArray[np.bool_]:
+        found = np.ones(math.prod(self.sizes), dtype=bool)
+        found[list(self.impossible)] = False
+        return found
+
+    @property
+    def n_cells(self) -> int:
+        return math.prod(self.sizes) - len(self.impossible)
+
+    @cached_property
+    def numbers(self) -> NDArray[np.intp]:
+        """Each cell's place among the possible ones."""
+        return np.cumsum(self.is_possible) - 1
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Of each possible cell's probability, such as theta_12."""
+        marks = itertools.product(*([str(n + 1) for n in range(size)] for size in self.sizes))
+        joined = map(
+            ("," * (max(self.sizes) > 9)).join, itertools.compress(marks, self.is_possible)
+        )
+        return [f"theta_{mark}" for mark in joined]
 
     @property
     def complete(self) -> Pattern:
@@ -114,8 +140,12 @@ def pattern_number(pattern: Pattern) -> int:
     return int("".join(map(str, pattern)), 2)
 
 
-def in_stratum(symbol: sp.Symbol, stratum: int) -> sp.Symbol:
-    """A symbol's copy for one stratum (from 0): theta_11 becomes theta_11|2 in the second."""
-    stem, caret, superscript = symbol.name.partition("^")
+def name_in_stratum(name: str, stratum: int) -> str:
+    """A name's copy for one stratum (from 0): theta_11 becomes theta_11|2 in the second."""
+    stem, caret, superscript = name.partition("^")
     joint = "|" if "_" in stem else "_|"
-    return sp.Symbol(f"{stem}{joint}{stratum + 1}{caret}{superscript}", **symbol.assumptions0)
+    return f"{stem}{joint}{stratum + 1}{caret}{superscript}"
+
+
+def in_stratum(symbol: sp.Symbol, stratum: int) -> sp.Symbol:
+    return sp.Symbol(name_in_stratum(symbol.name, stratum), **symbol.assumptions0)

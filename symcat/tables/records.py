@@ -1,6 +1,8 @@
 """`Records`: units with continuous outcomes, which cannot be added up into a table."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,38 @@ from symcat.tables.display import count_text
 _MOST_PATTERNS = 32
 
 
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """The arrays behind records."""
+
+    outcomes: tuple[str, ...]
+    values: NDArray[Any]  # (unit, outcome), with NaN where missing
+    covariates: pd.DataFrame
+    complete: NDArray[Any] | None  # the values before any was lost, if they were simulated
+
+    @cached_property
+    def missing(self) -> NDArray[Any]:
+        return np.asarray(np.isnan(self.values))
+
+    def frame(self, values: Any) -> pd.DataFrame:
+        frame = self.covariates.copy()
+        frame[list(self.outcomes)] = np.array(values)
+        return frame
+
+    @property
+    def is_dropout(self) -> NDArray[Any]:
+        missing = self.missing
+        return np.asarray(~missing[:, 0] & np.all(missing[:, :-1] <= missing[:, 1:], axis=1))
+
+    def covariate(self, name: Any) -> pd.Series:
+        if not isinstance(name, str) or name not in self.covariates:
+            raise DataError(
+                f"{name!r} is not among the covariates ({listing(self.covariates) or 'none'}). "
+                "Name it in covariates= when reading."
+            )
+        return self.covariates[name]
+
+
 class Records(Tabular):
     """Numeric outcomes with holes, and covariates. Made by `read_records`; never changes."""
 
@@ -25,23 +59,23 @@ class Records(Tabular):
         notes: Sequence[str] = (),
         complete: NDArray[Any] | None = None,
     ) -> None:
-        self._outcomes, self._values, self._covariates = tuple(outcomes), values, covariates
-        self._notes, self._complete, self._missing = tuple(notes), complete, np.isnan(values)
+        self._columns = Columns(tuple(outcomes), values, covariates, complete)
+        self._notes = tuple(notes)
 
     @property
     def n(self) -> int:
         """The number of units."""
-        return len(self._values)
+        return len(self._columns.values)
 
     @property
     def outcomes(self) -> tuple[str, ...]:
         """The names of the outcomes, in order."""
-        return self._outcomes
+        return self._columns.outcomes
 
     @property
     def covariates(self) -> tuple[str, ...]:
         """The names of the other columns."""
-        return tuple(self._covariates)
+        return tuple(self._columns.covariates)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -50,51 +84,33 @@ class Records(Tabular):
 
     def to_frame(self, complete: bool = False) -> pd.DataFrame:
         """One row a unit. Simulated records can be had `complete`, before any outcome was lost."""
-        if complete and self._complete is None:
+        if complete and self._columns.complete is None:
             raise DataError("Only simulated records know their missing values.")
-        return self._frame(self._complete if complete else self._values)
-
-    def _frame(self, values: Any) -> pd.DataFrame:
-        frame = self._covariates.copy()
-        frame[list(self._outcomes)] = np.array(values)
-        return frame
-
-    @property
-    def _is_dropout(self) -> NDArray[Any]:
-        missing = self._missing
-        return np.asarray(~missing[:, 0] & np.all(missing[:, :-1] <= missing[:, 1:], axis=1))
+        return self._columns.frame(self._columns.complete if complete else self._columns.values)
 
     def monotone(self) -> "Records":
         """Only the units that are seen on the first occasion, and never return after a gap."""
-        keep = self._is_dropout
+        keep = self._columns.is_dropout
         if not keep.any():
             raise DataError("No unit has a monotone pattern. Check the order of the outcomes.")
         note = f"Units that return after a gap or are never seen ({np.sum(~keep)}) were left out."
-        complete = None if self._complete is None else self._complete[keep]
+        complete = None if self._columns.complete is None else self._columns.complete[keep]
         return Records(
-            self._outcomes,
-            self._values[keep],
-            self._covariates[keep],
+            self._columns.outcomes,
+            self._columns.values[keep],
+            self._columns.covariates[keep],
             (*self._notes, note),
             complete,
         )
-
-    def _covariate(self, name: Any) -> pd.Series:
-        if not isinstance(name, str) or name not in self._covariates:
-            raise DataError(
-                f"{name!r} is not among the covariates ({listing(self.covariates) or 'none'}). "
-                "Name it in covariates= when reading."
-            )
-        return self._covariates[name]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Records) and self.to_frame().equals(other.to_frame())
 
     def __hash__(self) -> int:
-        return hash((self._outcomes, self.n))
+        return hash((self._columns.outcomes, self.n))
 
     def _blocks(self) -> list[Block]:
-        patterns, counts = np.unique(self._missing, axis=0, return_counts=True)
+        patterns, counts = np.unique(self._columns.missing, axis=0, return_counts=True)
         rows = [
             [*("missing" if gone else "seen" for gone in patterns[i]), count_text(counts[i])]
             for i in np.argsort(-counts, kind="stable")[:_MOST_PATTERNS]
@@ -103,5 +119,9 @@ class Records(Tabular):
         if self.covariates:
             title += f"; covariates: {listing(self.covariates)}"
         notes = [*self._notes, *["Rarer patterns are not shown."] * (len(counts) > _MOST_PATTERNS)]
-        grid = Grid([*self._outcomes, "units"], rows, 0)
+        grid = Grid([*self._columns.outcomes, "units"], rows, 0)
         return [Heading(title), grid, *([Paragraph(" ".join(notes))] if notes else [])]
+
+
+def columns_of(records: Records) -> Columns:
+    return records._columns

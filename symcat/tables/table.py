@@ -169,6 +169,10 @@ class Table(Tabular):
         return display.blocks(self._tally, self.n)
 
 
+def tally_of(table: Table) -> Tally:
+    return table._tally
+
+
 def read_table(
     path: str | PathLike[str],
     variables: Sequence[str] | None = None,

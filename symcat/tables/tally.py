@@ -117,6 +117,18 @@ class Tally:
             self, codes=self.codes[keep], stratum=self.stratum[keep], counts=self.counts[keep]
         )
 
+    def of_cells(self, counts: NDArray[Any]) -> "Tally":
+        """The same table with no missing values, from a count for each possible cell."""
+        strata, grid = len(self.stratum_labels), self.grid
+        return replace(
+            self,
+            variables=tuple(replace(variable, coarse=()) for variable in self.variables),
+            codes=np.tile(np.unravel_index(grid.cells, grid.sizes), strata).T,
+            counts=counts,
+            stratum=np.arange(strata).repeat(grid.n_cells),
+            irregular=(),
+        )
+
     def cells_of(self, codes: Sequence[int]) -> tuple[int, ...]:
         """The possible cells that a row of answers allows."""
         return self.grid.product([v.answers[c] for v, c in zip(self.variables, codes, strict=True)])

@@ -29,17 +29,15 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_a_batch_reaches_the_maxima_of_separate_searches(name):
     with flags_allowed():
-        fitted = MODELS[name]().fit()._maxima[0]
-    counts = resampling.resample(fitted.part, 25, np.random.default_rng(1))
+        fitted = MODELS[name]().fit()._solution.optima[0]
+    counts = resampling.resample(fitted.problem, 25, np.random.default_rng(1))
     found = resampling.refit(fitted, counts, lambda _: None)
     assert found.converged.all()
     for own, point, is_held in zip(counts.T, found.points.T, found.on_boundary, strict=True):
-        part = resampling._with_counts(fitted.part, own)
+        part = fitted.problem.with_counts(own)
         alone = find_maximum(part, "newton")
         with np.errstate(all="ignore"):
-            assert part.engine.likelihood.loglik(point, own) == pytest.approx(
-                alone.loglik, abs=1e-8
-            )
+            assert part.loglik(point) == pytest.approx(alone.loglik, abs=1e-8)
         assert is_held == alone.geometry.active.any() or alone.geometry.flat.size
 
 

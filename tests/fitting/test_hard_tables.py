@@ -8,7 +8,7 @@ from hard_tables import case, judge
 from support import flags_allowed
 
 import symcat as sc
-from symcat.fitting.maximum import Maximum
+from symcat.fitting.search import Optimum
 from symcat.measurement.dale import plackett
 from symcat.numeric import factored, moments
 from symcat.numeric.functions import Differenced
@@ -44,7 +44,7 @@ def test_a_hard_table_is_confirmed_flagged_or_refused(name):
 
 
 @pytest.mark.parametrize("name", CONFIRMED.values(), ids=CONFIRMED)
-def test_both_roads_reach_the_maximum(name):
+def test_both_methods_reach_the_maximum(name):
     verdict = judge(case(name))
     assert verdict.outcome == "confirmed", verdict
 
@@ -67,14 +67,14 @@ def test_a_fit_that_is_cut_short_names_what_is_running_off():
     assert not fit.converged
 
 
-def test_a_point_with_height_left_to_gain_at_infinity_is_no_maximum():
+def test_a_point_with_likelihood_left_to_gain_at_infinity_is_no_maximum():
     table = sc.Table.from_margins([[3, 1, 0], [2, 4, 0], [0, 0, 0]])
     model = sc.Model(table, mechanism=sc.Dropout("1"))
     with flags_allowed():
-        (best,) = model.fit()._maxima
+        (best,) = model.fit()._solution.optima
     short = np.append(best.point[:-1], -22.0)
     assert best.geometry.is_maximum
-    assert not Maximum(best.part, "newton", short, short[None]).geometry.is_maximum
+    assert not Optimum(best.problem, "newton", short[None]).geometry.is_maximum
 
 
 def test_em_gives_up_on_m_steps_that_keep_failing(monkeypatch):

@@ -1,4 +1,4 @@
-"""The matrix form of large tables, held equal to the symbolic engine on small ones."""
+"""The class-by-cell matrix, held equal to the formulas on small tables, and tried on large ones."""
 
 import json
 import tracemalloc
@@ -12,8 +12,10 @@ from markov_records import markov_records, two_way
 from support import flags_allowed, random_counts
 
 import symcat as sc
+from symcat import limits
 from symcat.cli import main
-from symcat.fitting import parts
+from symcat.fitting.evaluators import Formulas
+from symcat.fitting.plan import Plan
 
 SIX = sc.datasets.load("six_cities")
 MARKOV = sc.Table.from_frame(markov_records(3, 3000))
@@ -40,9 +42,16 @@ CASES = {
 
 def both(*arguments):
     with flags_allowed(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Plan, "searched", lambda plan, _: plan.written("measurement"))
         small = sc.Model(*arguments).fit()
-        patch.setattr(parts, "MOST_CELLS", 0)
-        return small, sc.Model(*arguments).fit()
+        assert small.params.size and np.isfinite(small.loglik)  # both are made on first use
+        patch.undo()
+        patch.setattr(limits, "MOST_CELLS_FOR_FORMULAS", 0)
+        patch.setattr(limits, "MOST_LISTED_PARAMETERS", 0)
+        large = sc.Model(*arguments).fit()
+    kinds = [isinstance(fit._solution.parts[0].evaluator, Formulas) for fit in (small, large)]
+    assert kinds == [True, False]
+    return small, large
 
 
 def close(first, second):
@@ -50,10 +59,10 @@ def close(first, second):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_it_equals_the_symbolic_engine(case):
+def test_it_equals_the_formulas(case):
     small, large = both(*CASES[case])
     table, names = small.model.table, list(large.params.index)
-    assert large.method == "quasi_newton" and large.converged
+    assert large.converged
     assert close(large.params, small.params[names]) and close(
         large.probabilities, small.probabilities
     )
@@ -69,9 +78,9 @@ def test_it_equals_the_symbolic_engine(case):
     ratio = sp.exp(sp.Symbol(names[0])) / sp.Symbol(names[1])
     assert close(large.estimate(ratio).conf_int(), small.estimate(ratio).conf_int())
     assert close(large.wald_test(names[:3]).statistic, small.wald_test(names[:3]).statistic)
+    assert close(large.cov, small.cov.loc[names, names])
+    assert close(large.probability_errors, small.probability_errors)
     if CASES[case][1] != sc.Saturated():
-        assert close(large.cov, small.cov.loc[names, names])
-        assert close(large.probability_errors, small.probability_errors)
         assert large.summary().term.tolist() == small.summary().term[names].tolist()
 
 
@@ -80,7 +89,7 @@ def test_it_equals_the_symbolic_engine(case):
 def test_the_flags_agree_on_sparse_tables(seed):
     small, large = both(sc.Table.from_margins(random_counts(seed)))
     assert large.converged and large.ignorable_loglik == pytest.approx(small.ignorable_loglik)
-    assert bool(large.unidentified) == any(cells.unidentified.any() for cells in small._cells)
+    assert bool(large.unidentified) == (not small._solution.identifies_cells)
     if not large.unidentified:
         assert np.allclose(large.probabilities, small.probabilities, atol=1e-5)
 
@@ -97,7 +106,7 @@ def test_a_log_linear_fit_is_flagged_like_the_symbolic_one(counts, flag):
     assert large.converged and large.ignorable_loglik == pytest.approx(
         small.ignorable_loglik, abs=1e-3
     )
-    assert set(getattr(large, flag)) == {x for x in getattr(small, flag) if "lambda" in x} != set()
+    assert set(getattr(large, flag)) == {x for x in getattr(small, flag) if x[0] != "u"} != set()
 
 
 def test_nested_models_compare():
@@ -154,19 +163,11 @@ def test_what_a_large_table_cannot_do_is_said(eight):
     model = sc.Model(eight)
     with pytest.warns(sc.ConvergenceWarning):
         fit = model.fit(max_iterations=2)
-    calls = [
-        model.score,
-        model.cross_check,
-        fit.bootstrap,
-        fit.e_step,
-        lambda: model.fit("em"),
-        lambda: fit.trace,
-    ]
-    for call in (*calls, lambda: sc.inference.goodness_of_fit(fit)):
-        with pytest.raises(sc.SymcatError, match=r"fewer variables|converged"):
+    with pytest.raises(sc.TooLargeError, match="too many to write out"):
+        model.score()
+    for call in (fit.bootstrap, lambda: sc.inference.goodness_of_fit(fit)):
+        with pytest.raises(sc.ModelError, match="converged"):
             call()
-    with pytest.raises(sc.TooLargeError, match="marginal"):
-        fit.summary()
 
 
 def test_the_command_reports_on_a_large_file(eight, tmp_path, capsys):
@@ -177,11 +178,11 @@ def test_the_command_reports_on_a_large_file(eight, tmp_path, capsys):
     assert shown == pytest.approx(0.5, abs=0.02)
     assert main(["fit", path, "--loglinear", two_way(8), "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
-    assert report["fit"]["converged"] and report["cross_check"] is report["closed_form"] is None
+    assert report["fit"]["converged"] and report["cross_check"]["agree"]
     assert sum(row["probability"] for row in report["fit"]["probabilities"]) == pytest.approx(1)
 
 
-def test_many_small_strata_compare_with_their_saturated_fit(monkeypatch):
+def test_many_small_strata_compare_with_their_saturated_fit():
     frame = markov_records(2, 2000, strata=3).assign(count=1)
     frame.loc[frame.site == 1, "count"] = 0
     table = sc.Table.from_frame(frame, strata=["site"])
@@ -189,38 +190,14 @@ def test_many_small_strata_compare_with_their_saturated_fit(monkeypatch):
         saturated, small = (
             sc.Model(table, own).fit() for own in (sc.Saturated(), sc.LogLinear("site*v1 + v1*v2"))
         )
-        monkeypatch.setattr(parts, "MOST_CELLS", 9)
-        large = sc.Model(table, small.model.measurement).fit()
+        small, large = both(table, small.model.measurement)
         ours, theirs = saturated.compare(large), saturated.compare(small)
-    assert large.method == "quasi_newton" and ours.df == theirs.df == 6
+    assert ours.df == theirs.df == 6
     assert ours.statistic == pytest.approx(theirs.statistic)
 
 
-def test_a_medium_table_makes_symbols_only_when_asked():
-    table = sc.Table.from_frame(markov_records(5, 5000))
-    model = sc.Model(table, sc.LogLinear("v1*v2 + v2*v3 + v3*v4 + v4*v5"))
-    fit, event = model.fit(), model.probability(v1=1)
-    with flags_allowed():
-        saturated = sc.Model(table).fit()
-        test = saturated.compare(fit)
-    assert "std error" in repr(fit) and "_assembly" not in vars(model)
-    slow = model.fit("newton")
-    assert (fit.method, slow.method) == ("quasi_newton", "newton")
-    assert close(fit.summary().iloc[:, :4], slow.summary().iloc[:, :4])
-    assert (model.parameters, event) == (
-        model._assembly.parameters,
-        model._assembly.probability({"v1": 1}),
-    )
-    assert (fit.loglik, fit.aic) == pytest.approx((slow.loglik, slow.aic))
-    with flags_allowed():
-        theirs = saturated.compare(slow)
-    assert (test.statistic, test.df) == pytest.approx((theirs.statistic, theirs.df))
-    assert close(fit.e_step(), slow.e_step()) and len(fit.trace) == fit.n_iterations + 1
-    assert close(fit.profile_interval("lambda_2^A"), slow.profile_interval("lambda_2^A"))
-
-
-def test_a_medium_table_with_a_boundary_gets_the_full_search():
+def test_a_log_linear_boundary_is_flagged_at_any_size():
     frame = markov_records(5, 3000).query("v1 in (1, 2) or v2 in (1, 2)")
     with pytest.warns(sc.BoundaryWarning):
         fit = sc.Model(sc.Table.from_frame(frame), sc.LogLinear("v1*v2 + v3 + v4 + v5")).fit()
-    assert fit.converged and fit.method != "quasi_newton"
+    assert fit.converged and "lambda_33^AB" in fit.boundary

@@ -6,6 +6,7 @@ import pytest
 from support import ZHOU, flags_allowed, zhou
 
 import symcat as sc
+from symcat.mechanisms.bcmar import second_missing
 
 RESTRICTIONS = {"unrestricted": None, "restriction=common": "common", "restriction=mar": "mar"}
 
@@ -23,7 +24,7 @@ def test_every_fit(name, kind, method):
     assert fit.params["phi"] == pytest.approx(expected["phi"], abs=1e-6)
     for first_missing in (0, 1):
         rows = range(1, len(expected["phi0"]) + 1)
-        names = [mechanism._second_missing(j, first_missing).name for j in rows]
+        names = [second_missing(mechanism, j, first_missing).name for j in rows]
         if (values := expected[f"phi{first_missing}"]) == "not unique":
             assert fit.unidentified == tuple(names)
         else:

@@ -11,8 +11,7 @@ from scipy.stats import chi2_contingency, chisquare
 from support import MONOTONE, ROOT, ZHOU, count_arrays, flags_allowed, margins, zhou
 
 import symcat as sc
-from symcat import inference
-from symcat.fitting import parts
+from symcat import inference, limits
 from symcat.inference.simulation import Sampler
 
 CITIES = sc.datasets.load("six_cities")
@@ -204,10 +203,8 @@ def test_a_large_table_is_simulated_and_tested_like_a_small_one(mechanism, monke
     def results():
         fit = sc.Model(CITIES, sc.LogLinear("city*smoking + wheeze"), mechanism).fit()
         test, sampler = inference.goodness_of_fit(fit), Sampler.of(fit, None, None)
-        shares = [p / p.sum() for p in sampler.probabilities]
-        by_class = [
-            dict(zip(*pair, strict=True)) for pair in zip(sampler.classes, shares, strict=True)
-        ]
+        shares = zip(sampler.classes.keys, np.concatenate(sampler.probabilities), strict=True)
+        by_class = {key: share for key, share in shares if share}
         return [
             test.likelihood_ratio,
             test.pearson,
@@ -218,8 +215,8 @@ def test_a_large_table_is_simulated_and_tested_like_a_small_one(mechanism, monke
         ], by_class
 
     statistics, shares = results()
-    monkeypatch.setattr(parts, "_MOST_TERMS", 0)
-    assert results() == (pytest.approx(statistics), [*map(pytest.approx, shares)])
+    monkeypatch.setattr(limits, "MOST_LISTED_PARAMETERS", 0)
+    assert results() == (pytest.approx(statistics), pytest.approx(shares))
 
 
 def test_freeing_a_boundary_that_alone_fixes_a_parameter_is_reported():

@@ -111,7 +111,9 @@ def test_the_derivatives_of_the_trivariate_dale_model():
     last = model.definitions[model.symbols["theta_222"]]
     at = dict(zip(model.parameters, map(sp.Float, point), strict=True))
     slope = float(last.diff(model.symbols["lambda_12"]).xreplace(at))
-    assert slope == pytest.approx(model._assembly.function(last).jacobian(point)[0, 2])
+    assert slope == pytest.approx(
+        model._assembly.written_parts[0].evaluator.cells.jacobian(point)[-1, 2]
+    )
     assert model.identifiability().rank == 8
     assert "joint_moment" in compiled.source
 

@@ -22,7 +22,7 @@ def test_non_negative_least_squares_matches_scipy(seed):
     rng = np.random.default_rng(seed)
     design, response = rng.normal(size=(9, 5)), rng.normal(size=9)
     objective = quadratic(design.T @ design, design.T @ response)
-    found = maximise(objective, Affine(np.zeros(5), np.eye(5)), np.ones(5)).point
+    found = maximise(objective, Affine(np.zeros(5), np.eye(5)), np.ones(5))[-1]
     expected = nnls(design, response)[0]
     np.testing.assert_allclose(found, expected, atol=1e-10)
     np.testing.assert_array_equal(found == 0, expected == 0)
@@ -31,7 +31,7 @@ def test_non_negative_least_squares_matches_scipy(seed):
 def test_a_saddle_is_not_a_maximum_and_is_left():
     saddle, centre = quadratic(np.diag([1.0, -1]), np.array([0.5, -0.5])), np.array([0.5, 0.5])
     assert not examine(saddle, SQUARE, centre).is_maximum
-    end = maximise(saddle, SQUARE, centre).point
+    end = maximise(saddle, SQUARE, centre)[-1]
     assert examine(saddle, SQUARE, end).is_maximum
     assert end[1] in (0, 1)
 

@@ -12,6 +12,7 @@ from matplotlib.text import Text
 from support import AWKWARD_LABELS, SLOVENIA, YES, ZHOU, slovenian_brd, zhou
 
 import symcat as sc
+from symcat.model import quiet_fit
 
 
 def axes(**options):
@@ -78,7 +79,7 @@ def test_the_line_in_the_cube_solves_equation_18():
 def test_estimates_draws_wald_intervals_and_marks_what_is_not_identified():
     fit = zhou("3A").fit()
     ax = sc.plots.estimates(
-        {"fit": fit, "number": 0.3, "loose": zhou("6B")._fit("auto")}, "phi_1^(1)", ax=axes()
+        {"fit": fit, "number": 0.3, "loose": quiet_fit(zhou("6B"))}, "phi_1^(1)", ax=axes()
     )
     np.testing.assert_allclose(ax.lines[0].get_xdata(), fit.conf_int().loc["phi_1^(1)"])
     assert len(ax.lines) == 4

@@ -161,7 +161,7 @@ def test_bad_arguments_are_named():
 def test_bootstrap_replicates_are_the_fits_of_the_resampled_tables(mechanism):
     fit = zhou("3A", mechanism).fit()
     result = fit.bootstrap(12, seed=3)
-    drawn = resampling.resample(fit._maxima[0].part, 12, np.random.default_rng(3))
+    drawn = resampling.resample(fit._solution.parts[0], 12, np.random.default_rng(3))
     for n, params in zip(drawn.T, result.params.to_numpy(), strict=True):
         with flags_allowed():
             alone = margins(n[[0, 1, 4, 2, 3, 5, 6, 7, 8]].reshape(3, 3), mechanism=mechanism).fit()
@@ -179,17 +179,17 @@ def test_the_bootstrap_makes_up_no_error_for_what_is_unidentified():
 
 
 def test_dropped_replicates_are_counted_and_warned_about(monkeypatch):
-    fit, climb_all = zhou("3A", sc.MAR()).fit(), resampling.climb_all
+    fit, maximise_batch = zhou("3A", sc.MAR()).fit(), resampling.maximise_batch
 
     def all_but_the_first(*arguments):
-        ends = climb_all(*arguments)
+        ends = maximise_batch(*arguments)
         ends.is_confirmed[0] = False
         return ends
 
     def stays_at_the_start(part, *_):
-        return resampling.Maximum(part, "em", part.spec.start, part.spec.start[None])
+        return resampling.Optimum(part, "em", part.spec.start[None])
 
-    monkeypatch.setattr(resampling, "climb_all", all_but_the_first)
+    monkeypatch.setattr(resampling, "maximise_batch", all_but_the_first)
     monkeypatch.setattr(resampling, "_alone", stays_at_the_start)
     with pytest.warns(sc.DroppedReplicateWarning, match="1 of 10"):
         result = fit.bootstrap(10, seed=1)

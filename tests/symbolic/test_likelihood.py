@@ -54,14 +54,14 @@ def test_expected_information_is_the_variance_of_the_score(model):
 
 
 def test_compiled_functions_equal_the_symbolic_ones_and_the_matrix_form(model):
-    compiled, engine = model.compile(), model._assembly.parts[0].engine
-    point = engine.generic_points[:, 0]
+    compiled, evaluator = model.compile(), model._assembly.written_parts[0].evaluator
+    point = evaluator.generic_points[:, 0]
     counts = np.array(
         [float(n) if n.is_number else 3 + i for i, n in enumerate(model.counts.values())]
     )
     values = dict(zip([*model.parameters, *model.counts], [*point, *counts], strict=True))
-    large = matrix_form(engine.spec)
-    assert isinstance(engine.likelihood, ExpandedForm)
+    large = matrix_form(evaluator.spec)
+    assert isinstance(evaluator.likelihood, ExpandedForm)
     for name in ("loglik", "score", "hessian"):
         exact = np.array(getattr(model, name)().xreplace(values), dtype=float).squeeze()
         np.testing.assert_allclose(getattr(compiled, name)(point, counts), exact, 1e-10, 1e-10)

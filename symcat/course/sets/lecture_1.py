@@ -5,7 +5,7 @@ import sympy as sp
 
 from symcat import datasets
 from symcat.course.exercise import Exercise
-from symcat.model import Model
+from symcat.model import Model, quiet_fit
 from symcat.tables.table import Table
 
 
@@ -15,7 +15,7 @@ def table() -> Table:
 
 def _share_of_none(missing: list[str] | None) -> float:
     frame = pd.DataFrame({"religion": ["None", "Other", "-9", "NA"], "n": [30, 50, 15, 5]})
-    return float(Model(Table.from_frame(frame, missing=missing))._fit("auto").probabilities["None"])
+    return float(quiet_fit(Model(Table.from_frame(frame, missing=missing))).probabilities["None"])
 
 
 def exercises(table: Table) -> list[Exercise]:
@@ -23,7 +23,7 @@ def exercises(table: Table) -> list[Exercise]:
     n = {symbol.name: count for symbol, count in model.counts.items()}
     complete = sum(count for name, count in n.items() if name.startswith("n_(0)"))
     both, undecided = n["n_(0),11"], n["n_(1),1+"] + n["n_(2),+1"] + n["n_(3),++"]
-    under_mar = model._fit("auto").params["theta_11"]
+    under_mar = quiet_fit(model).params["theta_11"]
     direction, opposite = ("below", "above") if under_mar < both / complete else ("above", "below")
 
     theta, q, r, s = sp.symbols("theta q r s")

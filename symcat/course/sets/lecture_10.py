@@ -6,7 +6,7 @@ from symcat import datasets, sensitivity
 from symcat.course.exercise import Exercise
 from symcat.mechanisms.brd import BRD
 from symcat.model import Model
-from symcat.tables.table import Table
+from symcat.tables.table import Table, tally_of
 
 _OBESE = {"obese_1981": "yes"}
 
@@ -14,7 +14,7 @@ _OBESE = {"obese_1981": "yes"}
 def table() -> Table:
     """The girls who were measured in 1977."""
     girls = datasets.load("muscatine").where(gender="girl")
-    tally = girls.select("obese_1977", "obese_1981", strata=())._tally
+    tally = tally_of(girls.select("obese_1977", "obese_1981", strata=()))
     return Table(tally.rows(~tally.missing[:, 0]))
 
 

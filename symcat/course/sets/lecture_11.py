@@ -6,13 +6,13 @@ import sympy as sp
 from symcat import bayes, datasets
 from symcat.course.exercise import Exercise
 from symcat.model import Model
-from symcat.tables.table import Table
+from symcat.tables.table import Table, tally_of
 
 
 def table() -> Table:
     """The youngest girls who were measured in 1977."""
     girls = datasets.load("muscatine").where(gender="girl", age="5-7")
-    tally = girls.select("obese_1977", "obese_1981", strata=())._tally
+    tally = tally_of(girls.select("obese_1977", "obese_1981", strata=()))
     return Table(tally.rows(~tally.missing[:, 0]))
 
 

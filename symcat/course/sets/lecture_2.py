@@ -6,15 +6,15 @@ import sympy as sp
 
 from symcat import datasets
 from symcat.course.exercise import Exercise
-from symcat.model import Model
-from symcat.tables.table import Table
+from symcat.model import Model, quiet_fit
+from symcat.tables.table import Table, tally_of
 
 
 def measured_in_1977(children: Table) -> Table:
     """The 1977 and 1981 table of the Muscatine children seen in 1977, with its source."""
     years = children.select("obese_1977", "obese_1981")
     seen = Table.from_frame(years.to_frame().dropna(subset="obese_1977"), strata=years.strata)
-    return Table(replace(seen._tally, notes=years.notes))
+    return Table(replace(tally_of(seen), notes=years.notes))
 
 
 def table() -> Table:
@@ -42,14 +42,12 @@ def exercises(table: Table) -> list[Exercise]:
     return [
         Exercise(
             "2.1",
-            model._fit("auto").estimate(obese).value,
+            quiet_fit(model).estimate(obese).value,
             hints=[
                 "Take the 1977 shares from everyone, and the transitions from the complete cases.",
                 "The answer is (1 - alpha) beta_1 + alpha beta_2.",
             ],
-            slips={
-                "This uses the complete cases only.": complete._fit("auto").estimate(obese).value
-            },
+            slips={"This uses the complete cases only.": quiet_fit(complete).estimate(obese).value},
             tolerance=1e-4,
         ),
         Exercise(

@@ -5,7 +5,7 @@ import sympy as sp
 
 from symcat import datasets
 from symcat.course.exercise import Exercise
-from symcat.model import Model
+from symcat.model import Model, quiet_fit
 from symcat.tables.table import Table
 
 
@@ -15,7 +15,7 @@ def table() -> Table:
 
 def exercises(table: Table) -> list[Exercise]:
     model = Model(table)
-    fit, n = model._fit("em"), {symbol.name: count for symbol, count in model.counts.items()}
+    fit, n = quiet_fit(model, "em"), {symbol.name: count for symbol, count in model.counts.items()}
     first_step = fit.trace.loc[1, "theta_11"]
     complete = sum(count for name, count in n.items() if name.startswith("n_(0)"))
 
@@ -37,7 +37,9 @@ def exercises(table: Table) -> list[Exercise]:
     ) ** 2
     cases = np.array([float(count) for name, count in n.items() if name.startswith("n_(0)")])
     cases /= cases.sum()
-    stepped = model._fit("em", dict(zip(model.parameters, cases[:3], strict=False)), 1).e_step(0)
+    stepped = quiet_fit(
+        model, "em", dict(zip(model.parameters, cases[:3], strict=False)), 1
+    ).e_step(0)
     growth = float((stepped.sum(axis=1) / table.n / cases).max())
     return [
         Exercise(

@@ -4,7 +4,7 @@ import sympy as sp
 
 from symcat.course.exercise import Exercise
 from symcat.course.sets.lecture_2 import table
-from symcat.model import Model
+from symcat.model import Model, quiet_fit
 from symcat.tables.table import Table
 
 __all__ = ["exercises", "is_suitable", "table"]
@@ -91,13 +91,13 @@ def exercises(table: Table) -> list[Exercise]:
         ),
         Exercise(
             "4.5",
-            mnar._fit("auto").estimate(obese).value,
+            quiet_fit(mnar).estimate(obese).value,
             hints=[
                 "Copy self_censoring from the lecture, and use "
                 "fit.estimate(model.probability(...))."
             ],
             slips={
-                "That is the MAR estimate. Pass your function as mechanism=.": mar._fit("auto")
+                "That is the MAR estimate. Pass your function as mechanism=.": quiet_fit(mar)
                 .estimate(obese)
                 .value
             },

@@ -5,7 +5,7 @@ import sympy as sp
 from symcat import datasets
 from symcat.course.exercise import Exercise
 from symcat.mechanisms.bcmar import BCMAR
-from symcat.model import Model
+from symcat.model import Model, quiet_fit
 from symcat.tables.table import Table
 
 
@@ -15,7 +15,7 @@ def table() -> Table:
 
 
 def is_suitable(table: Table) -> bool:
-    fit = Model(table, mechanism=BCMAR())._fit("auto")
+    fit = quiet_fit(Model(table, mechanism=BCMAR()))
     formula = fit.model.closed_form()["theta_11"]
     return fit.boundary == ("phi_1^(1)",) and abs(fit.params["theta_11"] - float(formula)) > 2e-3
 
@@ -25,7 +25,7 @@ def exercises(table: Table) -> list[Exercise]:
         Model(table, mechanism=BCMAR()),
         Model(Table.symbolic(2, 2), mechanism=BCMAR()),
     )
-    full, restricted = model._fit("auto"), Model(table, mechanism=BCMAR("mar"))._fit("auto")
+    full, restricted = quiet_fit(model), quiet_fit(Model(table, mechanism=BCMAR("mar")))
     gain, score, s = full.loglik - restricted.loglik, symbolic.score()[6], symbolic.symbols
 
     line = Model(datasets.load("zhou_6b"), mechanism=BCMAR()).closed_form()

@@ -6,8 +6,8 @@ from symcat import datasets
 from symcat.course.exercise import Exercise
 from symcat.course.sets.lecture_2 import measured_in_1977
 from symcat.inference import mcar_test, wls
-from symcat.mechanisms.mcar import MCAR
-from symcat.model import Model
+from symcat.mechanisms.ignorable import MCAR
+from symcat.model import Model, quiet_fit
 from symcat.tables.table import Table
 
 
@@ -19,7 +19,7 @@ def table() -> Table:
 def _least_squares_shift(table: Table) -> float:
     model = Model(table)
     obese = model.probability(gender="girl", obese_1977="yes")
-    return wls(table).estimate(obese).value - model._fit("auto").estimate(obese).value
+    return wls(table).estimate(obese).value - quiet_fit(model).estimate(obese).value
 
 
 def is_suitable(table: Table) -> bool:

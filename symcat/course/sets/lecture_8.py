@@ -7,7 +7,7 @@ from symcat.course.exercise import Exercise
 from symcat.inference import functional_model
 from symcat.measurement.linear import Linear
 from symcat.measurement.loglinear import LogLinear
-from symcat.model import Model
+from symcat.model import Model, quiet_fit
 from symcat.tables.table import Table
 
 
@@ -17,7 +17,7 @@ def table() -> Table:
 
 def _common_log_odds_ratio(table: Table) -> float:
     measurement = LogLinear("gender*obese_1977 + gender*obese_1981 + obese_1977:obese_1981")
-    return float(Model(table, measurement)._fit("auto").params["lambda_22^BC"])
+    return float(quiet_fit(Model(table, measurement)).params["lambda_22^BC"])
 
 
 def is_suitable(table: Table) -> bool:
@@ -30,9 +30,9 @@ def exercises(table: Table) -> list[Exercise]:
 
     # Multiplying theta_22 by exp(lambda) and rescaling moves each free theta at -theta * theta_22.
     dropout = Model(Table.symbolic(2, 2, patterns="monotone"))
-    last, slopes = dropout.symbols["theta_22"], dropout.score(ignorable=True)[:3]
+    last, partials = dropout.symbols["theta_22"], dropout.score(ignorable=True)[:3]
     score = -last * sp.Add(
-        *(x * slope for x, slope in zip(dropout.parameters[:3], slopes, strict=True))
+        *(x * slope for x, slope in zip(dropout.parameters[:3], partials, strict=True))
     )
 
     square = Table.symbolic(3, 3)
@@ -41,7 +41,7 @@ def exercises(table: Table) -> list[Exercise]:
     ]
     df = [len(Model(square).parameters) - size for size in sizes]
 
-    first = Model(table)._fit("auto")
+    first = quiet_fit(Model(table))
     shares = [
         first.model.probability({"gender": gender, year: "yes"})
         for gender in ("boy", "girl")

@@ -3,7 +3,7 @@
 from symcat import datasets
 from symcat.course.exercise import Exercise
 from symcat.mechanisms.brd import BRD
-from symcat.model import Model
+from symcat.model import Model, assembly_of, quiet_fit
 from symcat.sensitivity.counterpart import Counterpart
 from symcat.tables.table import Table
 
@@ -19,8 +19,8 @@ def _on_boundary(table: Table) -> set[str]:
 
 def _first_cells(table: Table) -> list[float]:
     """theta_11 under BRD5's counterpart, under BRD5, and under MAR."""
-    fit = Model(table, mechanism=BRD(5))._fit("auto")
-    sources = (Counterpart(fit), fit, Model(table)._fit("auto"))
+    fit = quiet_fit(Model(table, mechanism=BRD(5)))
+    sources = (Counterpart(fit), fit, quiet_fit(Model(table)))
     return [source.probabilities.iloc[0] for source in sources]
 
 
@@ -38,7 +38,7 @@ def exercises(table: Table) -> list[Exercise]:
     n11, n12, n21, n22, r1, r2, c1, c2, corner = symbolic.counts
     counterpart, original, mar = _first_cells(table)
     wide, tall = (
-        Model(Table.symbolic(*sizes), mechanism=BRD(7))._assembly for sizes in ((3, 4), (4, 3))
+        assembly_of(Model(Table.symbolic(*sizes), mechanism=BRD(7))) for sizes in ((3, 4), (4, 3))
     )
     return [
         Exercise(

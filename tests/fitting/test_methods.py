@@ -18,22 +18,22 @@ from support import (
 )
 
 import symcat as sc
-from symcat.fitting import parts
-from symcat.fitting.engine import engine_for
+from symcat import limits
+from symcat.fitting.evaluators import formulas_for
 from symcat.symbolic import likelihood
 from symcat.symbolic.compiling import ExpandedForm
 
 
 @pytest.fixture
 def cold():
-    engine_for.cache_clear()
+    formulas_for.cache_clear()
     yield
-    engine_for.cache_clear()
+    formulas_for.cache_clear()
 
 
 @pytest.mark.parametrize("mechanism", MECHANISMS, ids=repr)
 @pytest.mark.parametrize("seed", range(16))
-def test_the_roads_agree_on_random_tables_with_zeros(seed, mechanism):
+def test_the_methods_agree_on_random_tables_with_zeros(seed, mechanism):
     check = margins(random_counts(seed), mechanism=mechanism).cross_check()
     assert check.agree, check.problems
 
@@ -59,7 +59,7 @@ def test_scipy_never_beats_the_fit(counts):
 @pytest.mark.parametrize("derivative", ["score_terms", "hessian_terms"])
 def test_the_cross_check_fails_when_a_derivative_is_corrupted(derivative, monkeypatch, cold):
     assert zhou("3A").cross_check().agree
-    engine_for.cache_clear()
+    formulas_for.cache_clear()
     original = getattr(likelihood, derivative)
 
     def corrupted(*arguments):
@@ -68,7 +68,7 @@ def test_the_cross_check_fails_when_a_derivative_is_corrupted(derivative, monkey
         return entries | {first: entries[first] * 1.01 + 0.001}
 
     monkeypatch.setattr(likelihood, derivative, corrupted)
-    monkeypatch.setattr("symcat.fitting.engine._N_STARTS", 2)  # every start would fail, slowly
+    monkeypatch.setattr(limits, "MANY_STARTS", 2)  # every start would fail, slowly
     with pytest.warns(sc.ConvergenceWarning, match="disagree"):
         check = zhou("3A").cross_check()
     assert not check.agree
@@ -82,7 +82,7 @@ def test_em_finds_its_estimates_without_compiling_a_derivative(monkeypatch, cold
 
     monkeypatch.setattr(ExpandedForm, "__init__", None)
     (part,) = zhou("3B")._assembly.parts
-    run = run_em(part.engine.em_model, part.counts[:, None], part.spec.start[:, None])
+    run = run_em(part.evaluator.em_model, part.counts[:, None], part.spec.start[:, None])
     np.testing.assert_allclose(
         run.points[:3, 0], ZHOU["3B"]["unrestricted"]["theta"][:3], atol=1e-8
     )
@@ -130,7 +130,8 @@ def test_several_starts_find_the_higher_of_two_maxima():
 def test_leaving_the_mechanism_out_changes_no_result(mechanism, monkeypatch):
     table = sc.datasets.load("six_cities")
     whole = sc.Model(table, mechanism=mechanism)
-    monkeypatch.setattr(parts, "_MOST_TERMS", 0)
+    assert whole.parameters
+    monkeypatch.setattr(limits, "MOST_LISTED_PARAMETERS", 0)
     ignored = sc.Model(table, mechanism=mechanism)
     assert len(ignored.parameters) == 16 < len(whole.parameters)
     assert ignored.fit().loglik == pytest.approx(whole.fit().loglik, abs=1e-9)
