@@ -29,10 +29,10 @@ def with_plain_sympy(model: sc.Model) -> None:
         sp.lambdify(arguments, expression, cse=True)
 
 
-def measure(road: str, size: int) -> float:
+def measure(method: str, size: int) -> float:
     start = time.perf_counter()
     model = sc.Model(sc.Table.symbolic(size, size), mechanism=sc.BCMAR())
-    {"symcat": with_symcat, "sympy": with_plain_sympy}[road](model)
+    {"symcat": with_symcat, "sympy": with_plain_sympy}[method](model)
     return time.perf_counter() - start
 
 
@@ -40,8 +40,8 @@ def main() -> None:
     print("BCMAR   symcat   target   plain SymPy   ratio")
     for size, target in TARGETS.items():
         ours, theirs = (
-            float(subprocess.check_output([sys.executable, __file__, road, str(size)]))
-            for road in ("symcat", "sympy")
+            float(subprocess.check_output([sys.executable, __file__, method, str(size)]))
+            for method in ("symcat", "sympy")
         )
         times = f"{ours:4.2f} s   {target:4.0f} s   {theirs:9.2f} s"
         print(f"{size} x {size}   {times}   {theirs / ours:5.1f}")

@@ -42,7 +42,7 @@ def main(path):
     print(f"Quadrature: {ours:.2f} s (target 3 s), log-likelihood {direct.loglik:.4f}")
 
     start, model = time.perf_counter(), direct.model
-    data = model.records._values, model._mean.values
+    data = model._columns.values, model._mean.values
     found = optimize.minimize(lambda x: -plain_loglik(x, *data), model._start)
     approx_hess(found.x, plain_loglik, args=data)
     theirs = time.perf_counter() - start

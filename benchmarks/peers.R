@@ -67,6 +67,25 @@ jobs <- list(
     margins <- head(c(rbind(combn(ncol(codes), 2), 0)), -1)
     ecm.cat(prelim.cat(codes), margins, showits = FALSE)
   },
+  # Ibrahim's (1990) EM by the method of weights, with the outcome last. It gives no errors.
+  logistic.stats = function() {
+    grid <- expand.grid(lapply(sizes, seq_len))
+    member <- Reduce(`&`, lapply(seq_along(sizes), function(v) {
+      is.na(codes[, v]) | outer(codes[, v], grid[[v]], "==")
+    })) * 1
+    half <- seq_len(nrow(grid) / 2)
+    design <- model.matrix(~ ., data.frame(lapply(grid[half, -ncol(grid)], factor)))
+    theta <- rep(1 / nrow(grid), nrow(grid))
+    beta <- NULL
+    repeat {
+      filled <- matrix(theta * crossprod(member, counts / (member %*% theta)), ncol = 2)
+      fit <- glm.fit(design, filled[, 2:1], start = beta, family = quasibinomial())
+      beta <- fit$coefficients
+      old <- theta
+      theta <- rowSums(filled) / sum(filled) * c(1 - fit$fitted.values, fit$fitted.values)
+      if (max(abs(theta - old)) < 1e-10) return(theta)
+    }
+  },
   posterior.cvam = function() {
     fit <- cvam(
       saturated, data = factors, freq = Freq, saturated = TRUE, method = "MCMC",

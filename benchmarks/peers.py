@@ -73,8 +73,8 @@ def plain_em(frame, pairs=False, steps=100):
     theta, axes = theta / theta.size, range(theta.ndim)
     for _ in range(steps):
         old = theta
-        pulls = sum(own / (theta.sum(axis=gone, keepdims=True) + 1e-300) for gone, own in patterns)
-        filled = theta * pulls / np.sum(theta * pulls)
+        ratios = sum(own / (theta.sum(axis=gone, keepdims=True) + 1e-300) for gone, own in patterns)
+        filled = theta * ratios / np.sum(theta * ratios)
         for rest in (
             tuple(k for k in axes if k not in (i, j)) for i in axes for j in range(i) if pairs
         ):

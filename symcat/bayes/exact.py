@@ -99,7 +99,7 @@ class _Mixture:
                         coefficient * ways
                     )
             self.terms = dict(expanded)
-        self._rising: dict[int, list[sp.Expr]] = defaultdict(lambda: [sp.S.One])
+        self._rising: dict[int, list[sp.Expr]] = defaultdict([sp.S.One].copy)
 
     def integral(self, extra: Sequence[int]) -> sp.Expr:
         """Of the density times a monomial, relative to the tree's own integral."""

@@ -1,4 +1,4 @@
-"""Continuous outcomes with holes: selection models for dropout and gaps, and two-block BCMAR.
+"""Incomplete continuous outcomes: selection models for dropout and gaps, and two-block BCMAR.
 
 >>> import symcat as sc
 >>> plan = sc.continuous.DiggleKenward(sc.continuous.planned_study(2, 100))

@@ -83,9 +83,9 @@ def design(
             raise ModelError(
                 f"{name!r} has its own meaning in this formula. Rename that covariate."
             )
-        if name in used and (holes := covariate.isna().sum()):
+        if name in used and (n_missing := covariate.isna().sum()):
             raise DataError(
-                f"The covariate {name!r} is missing in {holes} units, and a formula needs it in "
+                f"The covariate {name!r} is missing in {n_missing} units, and a formula needs it in "
                 "all. Leave it out, or those units."
             )
         if isinstance(covariate.dtype, pd.CategoricalDtype):

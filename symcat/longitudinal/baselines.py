@@ -1,4 +1,4 @@
-"""Tables with the holes cut out or papered over, to be passed to any method."""
+"""Complete cases, last observation carried forward and the monotone part, each as a table."""
 
 from dataclasses import replace
 

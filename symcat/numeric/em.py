@@ -221,13 +221,10 @@ class _Iteration:
         trial = state.copy()
         landed = now[simple] * ~vanishing
         trial[simple, columns] = model.normalised(landed, landed)
-        columns = columns[vanishing.any(axis=0)]
-        if not columns.size:
+        is_finite = np.isfinite(model.loglik(trial[:, columns], counts))
+        columns = columns[vanishing.any(axis=0) & is_finite]
+        if not (columns := np.setdiff1d(columns, self.accelerate(trial, columns))).size:
             return columns
-        columns = columns[np.isfinite(model.loglik(trial[:, columns], self.counts[:, columns]))]
-        if not columns.size:
-            return columns
-        columns = np.setdiff1d(columns, self.accelerate(trial, columns))
         counts, probe = self.counts[:, columns], trial[:, columns]
         zero = probe[simple] == 0
         probe[simple][zero] = 1e-14

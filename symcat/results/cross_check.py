@@ -125,15 +125,15 @@ class CrossCheck(Agreement):
 def _derivative_errors(part: Part) -> tuple[float, float]:
     """The relative errors of the score and the Hessian at a random interior point.
 
-    EM gives the score by Fisher's identity, and differences of that give the Hessian. This catches
-    a wrong Hessian, which would leave Newton's estimates right and every standard error wrong.
+    EM gives the score by Fisher's identity, and five-point differences of that give the Hessian.
+    A wrong Hessian would leave Newton's estimates right and every standard error wrong.
     """
     evaluator, shares = part.evaluator, part.counts / (part.counts.sum() or 1)
     (point, *others), score = evaluator.generic_points.T[:4], evaluator.em_model.score
     times, errors = information_product(evaluator.likelihood, point, shares), [0.0]
-    for step in 1e-6 * (np.array(others) - point):
-        change = score(point - step, shares) - score(point + step, shares)
-        errors.append(_relative(times(step) * 1e6, change * 5e5))
+    for step in 2e-4 * (np.array(others) - point):
+        near, far = (score(point - h, shares) - score(point + h, shares) for h in (step, 2 * step))
+        errors.append(_relative(times(step) / 2e-4, (8 * near - far) / 12 / 2e-4))
     return _relative(evaluator.likelihood.score(point, shares), score(point, shares)), max(errors)
 
 

@@ -49,7 +49,7 @@ class Columns:
 
 
 class Records(Tabular):
-    """Numeric outcomes with holes, and covariates. Made by `read_records`; never changes."""
+    """Numeric outcomes with missing values, and covariates. Made by `read_records`."""
 
     def __init__(
         self,

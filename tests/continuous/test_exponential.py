@@ -1,4 +1,4 @@
-"""Two-block BCMAR against scipy's densities, the table engine, and its own two roads."""
+"""Two-block BCMAR against scipy's densities, the table engine, and its own two methods."""
 
 import numpy as np
 import pandas as pd

@@ -38,9 +38,14 @@ CONFIRMED = {
 
 
 @pytest.mark.parametrize("name", SLICE)
-def test_a_hard_table_is_confirmed_flagged_or_refused(name):
-    verdict = judge(case(name))
-    assert verdict.outcome != "fault", verdict
+def test_a_hard_table_is_confirmed_unless_the_model_does_not_apply(name):
+    own, verdict = case(name), judge(case(name))
+    if own.trouble == "one level" and own.mechanism.startswith("Dropout"):
+        assert (verdict.outcome, verdict.kind) == ("error", "DataError"), verdict
+    else:
+        assert verdict.outcome == "confirmed", verdict
+        if own.trouble in ("none", "no complete cases"):
+            assert ("unidentified" in verdict.kind) == (own.trouble != "none"), verdict
 
 
 @pytest.mark.parametrize("name", CONFIRMED.values(), ids=CONFIRMED)

@@ -67,7 +67,7 @@ def papers_em(n, steps=20_000):
 
 
 def test_the_bootstrap_of_phi_1_equals_one_run_with_the_papers_own_em():
-    """The printed 0.034 for phi_1^(1) is too small, so it is checked by this second road."""
+    """The printed 0.034 for phi_1^(1) is too small, so it is checked by this second method."""
     result = zhou("girls").fit().bootstrap(200, seed=5)
     order = [0, 1, 3, 4, 2, 5, 6, 7, 8]
     counts = np.ravel(ZHOU["girls"]["table"])[order]

@@ -178,6 +178,17 @@ def split(data, notes):
     ]
 
 
+WAS_READ = []
+
+
+@pytest.fixture(autouse=True)
+def enough_are_read(request):
+    """Refusing everything must not pass. Random bytes spoil a file more often than edits do."""
+    WAS_READ.clear()
+    yield
+    assert np.mean(WAS_READ) > (0.25 if "damaged_bytes" in request.node.name else 0.5)
+
+
 def check(kind, source, readings):
     """`readings` gives, from the notes, the lists of rows that the source may be taken for."""
     is_frame = isinstance(source, pd.DataFrame)
@@ -189,7 +200,9 @@ def check(kind, source, readings):
             else:
                 found = sc.Table.from_frame(source) if is_frame else sc.read_table(source)
         except sc.SymcatError:
+            WAS_READ.append(False)
             return
+        WAS_READ.append(True)
         repr(found)
         frame = found.to_frame()
     notes = " ".join(found.notes) + " A frame." * is_frame
@@ -208,6 +221,15 @@ def saved(tmp_path_factory):
         return path
 
     return save
+
+
+@settings(max_examples=40 * SCALE)
+@given(st.lists(st.sampled_from(ANSWERS), max_size=8), st.sampled_from(",;\t"), st.booleans())
+def test_a_sound_file_is_never_refused(saved, further, separator, is_workbook):
+    rows = [*SHEETS["units"], *map(list, further)]
+    path = saved(as_workbook(rows) if is_workbook else as_text(rows, separator))
+    check("units", path, lambda notes: [rows])
+    assert WAS_READ[-1]
 
 
 @settings(max_examples=200 * SCALE)

@@ -41,7 +41,7 @@ def exercises(table: Table) -> list[Exercise]:
             hints=["Go through the patterns. What happens to a boy who was seen only in 1979?"],
             slips={
                 "No answer that was kept before is lost now.": "more",
-                "A block keeps all of its own answers, whatever its holes.": "same",
+                "A block keeps all of its own answers, whichever are missing.": "same",
             },
         ),
         Exercise(

@@ -76,7 +76,7 @@ def exercises(table: Table) -> list[Exercise]:
             "2.4",
             variances[0] + variances[1],
             hints=[
-                "The information in the staged parameters is diagonal. What does that say of "
+                "The information in the factored parameters is diagonal. What does that say of "
                 "covariances?",
                 "Each beta has a binomial variance, and the gradient of the difference is "
                 "(0, -1, 1).",

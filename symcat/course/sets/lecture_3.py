@@ -109,7 +109,7 @@ def exercises(table: Table) -> list[Exercise]:
                 "They add nothing to the ignorable likelihood, so its maximum cannot move.": "a",
                 "Standard errors come from the observed information, to which they add "
                 "nothing.": "b",
-                "The answer is unchanged, but the road to it is not.": "d",
+                "The answer is unchanged, but the iterations are not.": "d",
             },
         ),
         Exercise(

@@ -82,7 +82,7 @@ def exercises(table: Table) -> list[Exercise]:
             ],
             slips={
                 "A model that is not identified can still have identified parameters.": set(),
-                "Row 1 has no witness: no other row shares its psi.": {
+                "No other row shares the psi of row 1.": {
                     *partly.identified,
                     "theta_11",
                     "theta_12",

@@ -43,7 +43,7 @@ def exercises(table: Table) -> list[Exercise]:
                 "1 to be seen.",
             ],
             slips={
-                "Both formulas are out of range, but one wall is enough to hold the maximum.": {
+                "Both formulas are out of range, but only one constraint is active at the maximum.": {
                     "phi_1^(1)",
                     "phi_2^(1)",
                 },
@@ -94,7 +94,7 @@ def exercises(table: Table) -> list[Exercise]:
             choices="abc",
             hints=["Why are the replicates equal? Would they be equal if the truth were 0.02?"],
             slips={
-                "The replicates agree because they hit the same wall, not because the data are "
+                "The replicates agree because they are on one boundary, not because the data are "
                 "precise.": "a",
                 "More replicates would describe the same spike more exactly.": "b",
             },
