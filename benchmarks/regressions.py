@@ -2,9 +2,9 @@
 
     python benchmarks/regressions.py SURVEY.csv TRIAL.csv
 
-The survey is the General Social Survey extract in the R package cvam, grouped, with the columns Age,
-Sex, Degree, Relig, PolViews, y and count. The trial is the NIMH schizophrenia study of Hedeker and
-Gibbons, with Drug, Sex and four binary visits. Both fits are the first in their process.
+The survey is the General Social Survey extract in the R package cvam, grouped, with the columns
+Age, Sex, Degree, Relig, PolViews, y and count. The trial is the NIMH schizophrenia study of Hedeker
+and Gibbons, with Drug, Sex and four binary visits. Both fits are the first in their process.
 """
 
 import sys

@@ -4,8 +4,8 @@
 
 The kinds are saturated and two-way, each interior or boundary, as in "two-way/boundary". The tables
 are simulated, with 20,000 units and each value missing with probability 0.2. An interior table also
-has one complete unit in every cell. In a boundary table, no unit may be at the last level of both the
-first two variables. Each table gets a new process, in which the smallest table has been run once.
+has one complete unit in every cell. In a boundary table, no unit may be at the last level of both
+v1 and v2. Each table gets a new process, in which the smallest table has been run once.
 """
 
 import json

@@ -85,8 +85,8 @@ def design(
             )
         if name in used and (n_missing := covariate.isna().sum()):
             raise DataError(
-                f"The covariate {name!r} is missing in {n_missing} units, and a formula needs it in "
-                "all. Leave it out, or those units."
+                f"The covariate {name!r} is missing in {n_missing} units, and a formula needs it "
+                "in all. Leave it out, or those units."
             )
         if isinstance(covariate.dtype, pd.CategoricalDtype):
             variable = Variable(name, tuple(covariate.cat.categories))

@@ -15,7 +15,7 @@ from symcat.limits import FLAT_SLOPE
 from symcat.numeric.batch import maximise_batch
 from symcat.numeric.em import run_em
 from symcat.numeric.functions import Array
-from symcat.numeric.likelihood import expected_information, per_unit
+from symcat.numeric.likelihood import expected_information, outer_information, per_unit
 from symcat.numeric.newton import maximise
 from symcat.numeric.optimality import Objective
 from symcat.numeric.quasi_newton import Trace, quasi_newton
@@ -225,5 +225,8 @@ def _objective(part: Part, method: str) -> Objective:
     observed = per_unit(likelihood, part.counts, FLAT_SLOPE)
     if method != "scoring":
         return observed
-    exposures = part.exposures / size
-    return replace(observed, stand_in=lambda x: expected_information(likelihood, x, exposures))
+    shares, totals = part.counts / size, part.totals / size
+    if part.evaluator.ignores_mechanism:
+        # MAR, fitted at the current cells, expects each class to have the count that it has.
+        return replace(observed, stand_in=lambda x: outer_information(likelihood, x, shares))
+    return replace(observed, stand_in=lambda x: expected_information(likelihood, x, totals))

@@ -40,16 +40,6 @@ class Part:
         return np.bincount(stratum, self.counts)[stratum]
 
     @cached_property
-    def exposures(self) -> Array:
-        """What turns each class's probability into its expected count, for scoring.
-
-        Without its mechanism a likelihood is scored as under MCAR (Poleto et al. 2014).
-        """
-        pattern = self.evaluator.classes.pattern
-        totals = np.bincount(pattern, self.counts)[pattern]
-        return totals if self.evaluator.ignores_mechanism else self.totals
-
-    @cached_property
     def empty(self) -> tuple[bool, ...]:
         """Which classes belong to a pattern that does not occur."""
         pattern = self.evaluator.classes.pattern

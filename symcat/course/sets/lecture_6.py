@@ -43,7 +43,7 @@ def exercises(table: Table) -> list[Exercise]:
                 "1 to be seen.",
             ],
             slips={
-                "Both formulas are out of range, but only one constraint is active at the maximum.": {
+                "Both formulas are out of range, but only one constraint ends up active.": {
                     "phi_1^(1)",
                     "phi_2^(1)",
                 },
