@@ -60,13 +60,11 @@ class Model(Typeset):
                 f"A model needs a Table, not a {type(table).__name__}. Make one with "
                 "Table.from_frame, Table.from_margins or read_table."
             )
-        self._table, self._assembly = (
-            table,
-            Assembly(
-                tally_of(table),
-                _family(measurement, "measurement", Measurement, CustomMeasurement),
-                _family(mechanism, "mechanism", Mechanism, CustomMechanism),
-            ),
+        self._table = table
+        self._assembly = Assembly(
+            tally_of(table),
+            _family(measurement, "measurement", Measurement, CustomMeasurement),
+            _family(mechanism, "mechanism", Mechanism, CustomMechanism),
         )
 
     @property

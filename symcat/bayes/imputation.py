@@ -37,13 +37,11 @@ class Imputations(Tabular):
     def __init__(
         self, units: Units, draws: list[Array], m: int, source: str, note: str, seed: int
     ) -> None:
-        self._units, self._draws, self._source, self._note, self._seed = (
-            units,
-            draws,
-            source,
-            note,
-            seed,
-        )
+        self._units = units
+        self._draws = draws
+        self._source = source
+        self._note = note
+        self._seed = seed
         self._counts = units.completed(units.groups, draws, m)
 
     def __len__(self) -> int:
@@ -254,11 +252,9 @@ def impute(source: Table | Posterior | Fit, m: int = 20, seed: int | None = None
     if isinstance(source, Table):
         source = sampled(source, 1.0, max(1000, m), 8, rng, None, 1)
     if isinstance(source, Posterior):
-        units, title, (weights, note) = (
-            source._units,
-            source._title,
-            _from_posterior(source, m, rng),
-        )
+        units = source._units
+        title = source._title
+        (weights, note) = _from_posterior(source, m, rng)
     elif isinstance(source, Fit):
         units, title = Units(source.model.table), assembly_of(source.model).title
         weights, note = _from_fit(source, units, m, rng)

@@ -62,11 +62,9 @@ class ExponentialBCMAR(RecordsModel):
             f"{self._family.name.capitalize()} given {first}, {self._mechanism!r} mechanism"
         )
         category = pd.Categorical(columns_of(records).covariate(first))
-        self._levels, self._codes, self._gone = (
-            category.categories,
-            category.codes,
-            columns_of(records).missing[:, 0],
-        )
+        self._levels = category.categories
+        self._codes = category.codes
+        self._gone = columns_of(records).missing[:, 0]
         if not 2 <= len(self._levels) <= _MOST_LEVELS:
             raise DataError(
                 f"{first!r} must have 2 to {_MOST_LEVELS} levels, and has {len(self._levels)}."
@@ -97,11 +95,9 @@ class ExponentialBCMAR(RecordsModel):
         }:
             raise ModelError(f"{min(clash)} is already a parameter of this model. Rename yours.")
         self._name(labels | chances, dict(shares.definitions))
-        self._shares, self._own, self._seconds = (
-            [x.xreplace(self.definitions) for x in shares.values],
-            own,
-            seconds,
-        )
+        self._shares = [x.xreplace(self.definitions) for x in shares.values]
+        self._own = own
+        self._seconds = seconds
         self._bounds = [*self._shares, *chances, *(1 - x for x in chances)]
         self._bounds += [
             bound.xreplace(dict(zip(self._family.parameters, row, strict=True)))
@@ -343,10 +339,8 @@ class ExponentialBCMAR(RecordsModel):
         codes = rng.choice(len(self._levels), n, p=self._affine(self._shares).values(point))
         unseen = rng.random(n) < point[self._n_measurement]
         gone = rng.random(n) < point[self._at(self._seconds)][1 * unseen, codes]
-        values, covariates = (
-            self._outcomes(point, codes, rng),
-            self._with_levels(np.where(unseen, -1, codes)),
-        )
+        values = self._outcomes(point, codes, rng)
+        covariates = self._with_levels(np.where(unseen, -1, codes))
         return Records(
             self._records.outcomes,
             np.where(gone[:, None], np.nan, values),

@@ -105,10 +105,8 @@ class Completer:
         covariance, is_settled = upper.swapaxes(1, 2) @ upper, np.zeros(len(points), dtype=bool)
         for _ in range(200):  # generalised least squares, in turn with the residuals' covariance
             weights = np.linalg.inv(covariance)
-            left, right = (
-                np.einsum("cst,sptq->cpq", weights, squares),
-                np.einsum("cst,cstp->cp", weights, products),
-            )
+            left = np.einsum("cst,sptq->cpq", weights, squares)
+            right = np.einsum("cst,cstp->cp", weights, products)
             betas = np.linalg.solve(left, right[..., None])[..., 0]
             residuals = outcomes - np.moveaxis(columns @ betas.T, 2, 0)
             covariance = residuals.swapaxes(1, 2) @ residuals / len(columns)

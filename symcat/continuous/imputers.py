@@ -92,10 +92,8 @@ def _imputations(imputer: Any, records: Records, m: int, rng: np.random.Generato
 
 def _scores(model: GaussianSelection, point: Array, completed: Array) -> tuple[Array, Array]:
     """The errors (strategy, parameter) and the SSIB (strategy, occasion) of some imputations."""
-    completed, records = (
-        np.concatenate([completed, completed.mean(axis=0, keepdims=True)]),
-        model.records,
-    )
+    completed = np.concatenate([completed, completed.mean(axis=0, keepdims=True)])
+    records = model.records
     with np.errstate(all="ignore"):
         found, is_reached = Completer(model).maximum(np.tile(point, (len(completed), 1)), completed)
         squares = (completed - columns_of(records).complete) ** 2 * columns_of(records).missing

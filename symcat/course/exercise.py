@@ -77,11 +77,9 @@ class Exercise:
     ) -> None:
         self.name, self._expected, self._model = name, expected, model
         self._hints, self._hints_given = [hints] if isinstance(hints, str) else list(hints), 0
-        self._slips, self._tolerance, self._up_to_constant = (
-            dict(slips or {}),
-            tolerance,
-            up_to_constant,
-        )
+        self._slips = dict(slips or {})
+        self._tolerance = tolerance
+        self._up_to_constant = up_to_constant
         self._choices = list(choices)
         self._is_words = isinstance(expected, str | bool | set | frozenset)
         if not self._is_words and None in map(_as_expression, entries(expected)):

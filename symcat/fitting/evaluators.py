@@ -137,12 +137,10 @@ class LogLinearMatrix(Evaluator):
     likelihood: LogLinearForm
 
     def __init__(self, classes: Classes, design: Design) -> None:
-        self.classes, self.design, self.cells, size = (
-            classes,
-            design,
-            design.cells,
-            len(design.labels),
-        )
+        self.classes = classes
+        self.design = design
+        self.cells = design.cells
+        size = len(design.labels)
         self.likelihood, self.start = LogLinearForm(classes, design.cells), np.zeros(size)
         self.em_model, self.parameter_rows = LogLinearEM(self.likelihood), np.arange(size)
         self.constraints = Affine(np.zeros(0), np.zeros((0, size)))

@@ -168,11 +168,9 @@ def _reaching(part: Part, known: Sequence[Optimum]) -> Callable[[Array], Optimum
 
 
 def _by_quasi_newton(part: Part, start: Array, limit: int, known: Sequence[Optimum]) -> Optimum:
-    problem, trace, reached = (
-        part.evaluator.coordinates(part.counts),
-        Trace(),
-        _reaching(part, known),
-    )
+    problem = part.evaluator.coordinates(part.counts)
+    trace = Trace()
+    reached = _reaching(part, known)
     for here in islice(quasi_newton(problem, problem.local(start)), limit + 1):
         trace.append(here.local)
         if known and (maximum := reached(problem.point(here.local))):

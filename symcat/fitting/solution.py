@@ -46,11 +46,9 @@ class FittedPart:
 
     def information(self, is_observed: bool) -> Any:
         """As a function of a vector. Any upward curvature off the boundary counts as none."""
-        likelihood, point, expected = (
-            self.part.evaluator.likelihood,
-            self.optimum.point,
-            self._options[0],
-        )
+        likelihood = self.part.evaluator.likelihood
+        point = self.optimum.point
+        expected = self._options[0]
         if expected is not None and not is_observed:
             return outer_information(likelihood, point, expected).dot
         if not isinstance(self.part, WrittenPart):

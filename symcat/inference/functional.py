@@ -36,11 +36,9 @@ class FunctionalFit(wald.WaldEstimates):
         q, r = np.linalg.qr(whiten @ design)
         self._cov_factor = np.linalg.inv(r)
         self._point = self._cov_factor @ q.T @ whiten @ values
-        self._values, self._errors, self._design = (
-            values,
-            np.linalg.norm(cov_factor, axis=1),
-            design,
-        )
+        self._values = values
+        self._errors = np.linalg.norm(cov_factor, axis=1)
+        self._design = design
         misfit = whiten @ (values - design @ self._point)
         self._goodness = wald.WaldTest(float(misfit @ misfit), len(values) - len(self._point))
         self._symbols = tuple(sp.Symbol(f"beta_{n + 1}") for n in range(len(self._point)))

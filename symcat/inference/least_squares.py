@@ -24,11 +24,9 @@ class LeastSquaresFit(Tabular):
 
     def __init__(self, table: Table, zeros: Zeros) -> None:
         own, cells, cov_factor, self._statistic = by_pattern(table), [], [], 0.0
-        self._model, classes, every = (
-            Model(table, mechanism=MCAR()),
-            own.classes,
-            own.without_zeros(zeros),
-        )
+        self._model = Model(table, mechanism=MCAR())
+        classes = own.classes
+        every = own.without_zeros(zeros)
         if np.any(every == 0):
             raise ModelError(
                 "Weighted least squares divides by each count, and this table has zeros. Choose a "

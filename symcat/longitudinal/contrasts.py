@@ -47,11 +47,9 @@ def direct(full: Array, cov_factor: Array, sizes: Array) -> list[Estimate]:
     The arms' sizes are taken as fixed by design.
     """
     occurs, arms = sizes.any(axis=0), sizes.sum(axis=1, keepdims=True) / sizes.sum()
-    full, cov_factor, function = (
-        full[:, occurs],
-        cov_factor[:, occurs],
-        _function(int(occurs.sum()))[1],
-    )
+    full = full[:, occurs]
+    cov_factor = cov_factor[:, occurs]
+    function = _function(int(occurs.sum()))[1]
     shares, share_factor, found = full.sum(axis=2), cov_factor.sum(axis=2), list[Estimate]()
     for ones in sequences(sizes.shape[1]).T:
         chances = full @ ones / shares
@@ -77,10 +75,8 @@ def imputed(imputations: Imputations, sizes: Array) -> list[Estimate]:
     for group, drawn in zip(units.groups, draws, strict=True):
         for (arm, entry), own in zip(group.keys, drawn.swapaxes(0, 1), strict=True):
             counts[:, arm, (entry.pattern or ()).count(0) - 1, list(entry.cells)] = own
-    dale, shares = (
-        Dale(f"occasion*({every_stratum(units.tally)})"),
-        sizes / sizes.sum(axis=1, keepdims=True),
-    )
+    dale = Dale(f"occasion*({every_stratum(units.tally)})")
+    shares = sizes / sizes.sum(axis=1, keepdims=True)
     of_shares = diagonal(
         [multinomial_root(p, n) for p, n in zip(shares, sizes.sum(axis=1), strict=True)]
     )
@@ -92,10 +88,8 @@ def imputed(imputations: Imputations, sizes: Array) -> list[Estimate]:
             fit = quiet_fit(model, "newton", start=np.zeros(len(model.parameters)))
             if not fit.converged:
                 raise ModelError(f"A Dale fit to a completed pattern did not converge. {_EXTREME}")
-            cells[:, t], roots[t] = (
-                solution_of(fit).cell_table,
-                solution_of(fit).fitted[0].cell_factor,
-            )
+            cells[:, t] = solution_of(fit).cell_table
+            roots[t] = solution_of(fit).fitted[0].cell_factor
         within = (
             diagonal(roots).reshape(size, 2, 2**size, -1).swapaxes(0, 1) * shares[..., None, None]
         )

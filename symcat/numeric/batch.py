@@ -58,10 +58,8 @@ class BatchedMatrixForm:
         cells, by_cells, first = swept(form.measurement, points)
         rules, by_rules, second = swept(form.mechanism, points)
         cells, rules = cells[form.term_cell], rules[form.term_rule]
-        by_cells, by_rules = (
-            by_cells[form.term_cell].swapaxes(0, 1),
-            by_rules[form.term_rule].swapaxes(0, 1),
-        )
+        by_cells = by_cells[form.term_cell].swapaxes(0, 1)
+        by_rules = by_rules[form.term_rule].swapaxes(0, 1)
         totals = self._classes @ (cells * rules) + (counts == 0)
         weights = counts / totals
         jacobian = self._classes @ (rules.T[..., None] * by_cells + cells.T[..., None] * by_rules)

@@ -116,11 +116,9 @@ class Sweep:
 
     def curvature(self, weights: Array, runs: int = 1) -> Array:
         """The Hessian of the weighted outputs, summed within each of some equal runs of members."""
-        values, jacobian, size = (
-            self.node_values,
-            self.node_jacobians,
-            self.node_jacobians.shape[-1],
-        )
+        values = self.node_values
+        jacobian = self.node_jacobians
+        size = self.node_jacobians.shape[-1]
         adjoints, total = np.zeros(values.shape), np.zeros((runs, size, size))
         _add_at(adjoints, self.outputs, weights)
         for layer in reversed(self.layers if size else ()):

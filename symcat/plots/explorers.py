@@ -58,9 +58,9 @@ class Explorer:
             style={"description_width": "initial"},
             layout={"width": "min(640px, 95%)"},
         )
-        sentence, picture = (
-            ipywidgets.HTML(),
-            ipywidgets.Image(layout={"max_width": "100%", "width": f"{90 * self._size[0]:.0f}px"}),
+        sentence = ipywidgets.HTML()
+        picture = ipywidgets.Image(
+            layout={"max_width": "100%", "width": f"{90 * self._size[0]:.0f}px"}
         )
 
         def redraw(_: Any = None) -> None:

@@ -37,10 +37,8 @@ class Counterpart(Tabular):
 
     def __init__(self, original: Fit) -> None:
         self._original, self._assembly = original, assembly_of(original.model)
-        (classes, counts), (seen, units) = (
-            solution_of(original).expected_counts,
-            self._assembly.sample,
-        )
+        (classes, counts) = solution_of(original).expected_counts
+        (seen, units) = self._assembly.sample
         least = 1e-7 * original.model.table.n  # less is the remnant of an odds that is infinite
         kept = np.flatnonzero((counts > least) | (seen.values_at(classes, units) > 0))
         table = filled(self._assembly.tally, classes.take(kept), counts[kept], "Fitted counts.")
@@ -59,10 +57,8 @@ class Counterpart(Tabular):
     @property
     def loglik(self) -> float:
         """The counterpart's log-likelihood for the real data, which equals the original's."""
-        (classes, fitted), (seen, counts) = (
-            solution_of(self._fit).expected_counts,
-            self._assembly.sample,
-        )
+        (classes, fitted) = solution_of(self._fit).expected_counts
+        (seen, counts) = self._assembly.sample
         shares = classes.values_at(seen, fitted) / self._assembly.stratum_sizes[seen.stratum]
         return float(weighted_log(counts, shares).sum())
 

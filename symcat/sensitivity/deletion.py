@@ -130,11 +130,9 @@ def _refits(
 
 def _cook(maximum: Optimum, points: Array) -> Array:
     """The information is taken along the face, where it is positive."""
-    geometry, old, is_odds = (
-        maximum.geometry,
-        maximum.point[:, None],
-        maximum.problem.evaluator.is_odds,
-    )
+    geometry = maximum.geometry
+    old = maximum.point[:, None]
+    is_odds = maximum.problem.evaluator.is_odds
     if geometry.flat.size:
         return np.full(points.shape[1], np.nan)
     moves = points - old

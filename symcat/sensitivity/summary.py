@@ -137,10 +137,8 @@ class _Analyst:
             warn(message, category)
         limits = fit.profile_interval(self.estimand, self.level)
         flag = "boundary" if solution_of(fit).boundary else ""
-        self.fits[name], self.rows[name] = (
-            fit,
-            [estimate.value, np.nan, np.nan, *limits, "profile", flag],
-        )
+        self.fits[name] = fit
+        self.rows[name] = [estimate.value, np.nan, np.nan, *limits, "profile", flag]
         if not assembly_of(fit.model).omits_mechanism:
             changes = influence_on(fit, self.estimand).table.xs("change", axis=1, level=1).stack()
             *where, _, unit, action = key = changes.abs().round(12).idxmax()

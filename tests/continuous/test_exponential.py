@@ -112,6 +112,7 @@ def test_a_bernoulli_family_reproduces_the_table_engine(name, restriction):
     )
 
 
+@pytest.mark.slow
 def test_the_reduced_estimate_is_consistent_where_mar_is_biased():
     model = simulated("normal", 40_000, 1)
     mar = continuous.ExponentialBCMAR(model.records, "g", restriction="mar").fit()

@@ -144,6 +144,7 @@ def test_the_designs_have_their_patterns_and_recover_their_parameters(name, entr
 
 
 @pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.slow
 def test_stochastic_em_agrees_with_quadrature(name):
     model = simulated(name, 150, 1)
     direct, chains = model.fit(), model.fit("stochastic_em", seed=1, max_iterations=2000)

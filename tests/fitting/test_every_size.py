@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import sympy as sp
-from markov_records import markov_records
+from markov_records import markov_records, two_way
 from scipy.stats import chi2
 from support import flags_allowed, zhou
 
@@ -68,6 +68,19 @@ def test_simulation_and_imputation_follow_the_fit(fit, table):
     assert abs(again.value - found.value) < 4 * again.std_error
     shares = [own.to_frame().query("v1 == 1 and v2 == 1")["count"].sum() for own in imputed]
     assert abs(np.mean(shares) / table.n - found.value) < 2 * found.std_error
+
+
+@pytest.mark.parametrize("formula", [None, two_way(5)], ids=["saturated", "two-way"])
+@pytest.mark.slow
+def test_intervals_cover_on_a_sparse_table(formula):
+    """Of 243 cells and 1,000 units. Three Monte Carlo errors are 0.046."""
+    measurement, limits = sc.LogLinear(formula) if formula else sc.Saturated(), []
+    with flags_allowed():
+        for seed in range(200):
+            table = sc.Table.from_frame(markov_records(5, 1000, seed))
+            limits.append(sc.Model(table, measurement).fit().estimate(EVENT).conf_int())
+    covered = np.mean([lower < 0.3 < upper for lower, upper in limits])
+    assert 0.904 < covered < 0.996
 
 
 def test_an_ignorable_mechanism_is_neither_displayed_nor_warned_about():

@@ -49,6 +49,7 @@ def test_a_hard_table_is_confirmed_unless_the_model_does_not_apply(name):
 
 
 @pytest.mark.parametrize("name", CONFIRMED.values(), ids=CONFIRMED)
+@pytest.mark.slow
 def test_both_methods_reach_the_maximum(name):
     verdict = judge(case(name))
     assert verdict.outcome == "confirmed", verdict

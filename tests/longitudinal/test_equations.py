@@ -101,6 +101,7 @@ def test_weighted_gee_equals_statsmodels_given_the_same_weights(weights, structu
     assert ours.weights.weight.max() == pytest.approx(rows.dropna(subset="y").w.max())
 
 
+@pytest.mark.slow
 def test_the_errors_match_a_simulation():
     model, params = GENERATING["bahadur"]
 

@@ -21,10 +21,8 @@ def is_suitable(table: Table) -> bool:
 
 
 def exercises(table: Table) -> list[Exercise]:
-    model, symbolic = (
-        Model(table, mechanism=BCMAR()),
-        Model(Table.symbolic(2, 2), mechanism=BCMAR()),
-    )
+    model = Model(table, mechanism=BCMAR())
+    symbolic = Model(Table.symbolic(2, 2), mechanism=BCMAR())
     full, restricted = quiet_fit(model), quiet_fit(Model(table, mechanism=BCMAR("mar")))
     gain, score, s = full.loglik - restricted.loglik, symbolic.score()[6], symbolic.symbols
 

@@ -31,10 +31,8 @@ def read(
         b"\n\x1a"
     )
     if declared := re.match(rb"sep=(.)\n", data):  # Excel's own hint
-        separator, data = (
-            separator or declared[1].decode(errors="replace"),
-            data[declared.end() - 1 :],
-        )
+        separator = separator or declared[1].decode(errors="replace")
+        data = data[declared.end() - 1 :]
     separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator)
     if separator is not None and (len(separator.encode()) != 1 or separator in '"\n\r'):
         raise DataError(f'{source}: separator= must be one character, such as ";" or "\\t".')

@@ -93,10 +93,8 @@ def as_rows(sheet: Sheet, options: Options, columns: list[Column]) -> tuple[Shee
     names = [column.name for column in columns]
     sheet = sheet.rows(~sheet.empty_rows())
     subject, occasion, value = map(sheet.column, names)
-    places, coder = (
-        Places.of(sheet, options, [subject, occasion, value]),
-        Coder(sheet, value, options),
-    )
+    places = Places.of(sheet, options, [subject, occasion, value])
+    coder = Coder(sheet, value, options)
     times, first, (answers, what) = places.times, places.first, coder.code()
     check_size({f"{value.name}_{time}": len(answers.levels) for time in times.levels})
     wide = places.spread(what, answers.missing)

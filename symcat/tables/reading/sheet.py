@@ -89,11 +89,9 @@ class Column:
     @staticmethod
     def of(name: Any, series: Any) -> "Column":
         if isinstance(series.dtype, pd.CategoricalDtype):
-            codes, values, ordered = (
-                series.cat.codes.to_numpy(),
-                series.cat.categories,
-                series.cat.ordered,
-            )
+            codes = series.cat.codes.to_numpy()
+            values = series.cat.categories
+            ordered = series.cat.ordered
         else:
             (codes, values), ordered = _factorize(series), False
         array = np.full(len(values) + 1, None, dtype=object)
