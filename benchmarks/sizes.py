@@ -41,9 +41,11 @@ def table_of(size, levels, is_interior):
 def measure(kind, size, levels):
     table = table_of(size, levels, is_interior := kind.endswith("interior"))
     measurement = sc.Saturated() if kind.startswith("saturated") else sc.LogLinear(two_way(size))
-    began = time.process_time()
-    fit = (model := sc.Model(table, measurement)).fit()
-    found = {"fit": time.process_time() - began}
+    found = {}
+    for name in ("first fit", "fit"):  # the first of a small shape derives its formulas
+        began = time.process_time()
+        fit = (model := sc.Model(table, measurement)).fit()
+        found[name] = time.process_time() - began
     assert fit.converged and bool(fit._solution.boundary) != is_interior
     inside = sc.Model(table_of(size, levels, True), measurement).fit().params
     inside = inside.filter(regex="^(theta|lambda)")
@@ -73,8 +75,9 @@ def sweep(kind):
     }
     frame = pd.DataFrame(rows).T.rename_axis("cells")
     print(f"\n{kind}, in seconds\n{frame.to_string(float_format='{:.3f}'.format, na_rep='')}")
-    worst = (frame.fit / frame.fit[::-1].cummin()[::-1]).max()
-    print(f"A fit costs at most {worst:.2f} times that of a larger table; the target is 2.")
+    for name in ("first fit", "fit"):
+        worst = (frame[name] / frame[name][::-1].cummin()[::-1]).max()
+        print(f"A {name} costs at most {worst:.2f} times a larger table's; the target is 2.")
 
 
 if __name__ == "__main__":

@@ -95,8 +95,9 @@ def _search(
             # On the natural scale the other starts would crawl after it.
             found = [_in_logs(Optimum(part, method, x[None])) for x in starts.T]
         else:
-            known = [best, *best.local_maxima]
-            found = [local_maximum(part, method, x, max_iterations, known) for x in starts.T]
+            known, found = [best, *best.local_maxima], []
+            for x in starts.T:
+                found.append(local_maximum(part, method, x, max_iterations, [*known, *found]))
         if is_default and not is_costly:  # EM's basins differ from Newton's
             found += _by_em(part, starts, max_iterations or _BRIEF_CYCLES)
         return found

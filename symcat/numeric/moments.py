@@ -16,7 +16,7 @@ from symcat.numeric.functions import Array
 from symcat.numeric.graph import Operation
 
 # The model finds its cells from the moments by subtraction, and a smaller one might round to zero.
-_LEAST_CELL = 1e-15
+_LEAST_CELL = 2e-15
 
 
 @cache
@@ -62,7 +62,8 @@ def _solved(arguments: Array) -> tuple[Array, Array]:
         above = np.minimum(above, np.maximum(logit, logit - 1.1 * residual))
         is_safe = np.abs(step) <= np.maximum(0.95 * (above - below), 1e-8)
         logit = np.where(is_safe, logit - step, (below + above) / 2)
-    share = np.maximum(width / (1 + np.exp(np.abs(logit))), np.minimum(_LEAST_CELL, width / 2))
+    floor = _LEAST_CELL * ((logit >= 0) | (low > 0))  # the root itself needs no subtraction
+    share = np.maximum(width / (1 + np.exp(np.abs(logit))), np.minimum(floor, width / 2))
     root = np.where(logit < 0, low + share, high - share)
     cells = least + width[..., None] / (1 + np.exp(-logit[..., None] * signs))  # no subtraction
     if np.iscomplexobj(arguments):  # a complex step, which one step of Newton's carries through
