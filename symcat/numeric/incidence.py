@@ -20,7 +20,7 @@ from symcat.limits import MOST_TERMS
 from symcat.numeric.functions import Array
 
 _LEAST_TERMS_TO_EXTEND = 100_000  # below this the calls cost more than they save
-_MOST_CELLS_A_STAGE = 32  # variables are summed out a few at a time, by one small dense matrix
+_MOST_CELLS_A_STAGE = 16  # variables are summed out a few at a time, by one small dense matrix
 
 
 def incidence(
@@ -56,7 +56,8 @@ def axes_to_extend(codes: Array, sizes: Sequence[int]) -> int:
     """How many of the last axes make a product cheapest; zero for a small table."""
     terms = np.where(codes == sizes, sizes, 1.0).cumprod(axis=1).sum(axis=0)[::-1]
     entries = math.prod(sizes) * np.cumprod([1, *(1 + 1 / size for size in sizes[:0:-1])])
-    return int(np.argmin(terms + entries)) if terms[0] > _LEAST_TERMS_TO_EXTEND else 0
+    costs = 2 * terms + entries  # a term is read through an index, and an entry in order
+    return int(np.argmin(costs)) if terms[0] > _LEAST_TERMS_TO_EXTEND else 0
 
 
 class ExtendedIncidence(LinearOperator):

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 from scipy.sparse.linalg import LinearOperator, cg
 
 from symcat.limits import MOST_TRACE_ENTRIES
@@ -75,12 +76,12 @@ def quasi_newton(problem: Unconstrained, start: Array) -> Iterator[Iterate]:
             return
         for move, change, product in reversed(pairs):
             weights.append(move @ step / product)
-            step -= weights[-1] * change
+            step = daxpy(change, step, a=-weights[-1])  # in place, with no temporary
         step = inverse(step)
         if pairs:
             step *= pairs[-1][2] / (pairs[-1][1] @ inverse(pairs[-1][1]))
         for (move, change, product), weight in zip(pairs, reversed(weights), strict=True):
-            step += move * (weight - change @ step / product)
+            step = daxpy(move, step, a=weight - change @ step / product)
         step /= max(problem.length(here, step), 1)
         for _ in range(_MOST_HALVINGS):
             there = problem.evaluate(here.local + step)
