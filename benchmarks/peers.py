@@ -186,7 +186,7 @@ def saturated():
         title = f"Saturated, {size} variables"
         report(
             f"{title}, to the maximum",
-            25,
+            40,
             frame,
             best_time(lambda frame=frame: fitted(frame, sc.Saturated())),
             others,
