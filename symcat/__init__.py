@@ -3,8 +3,9 @@
 import importlib as _importlib
 import typing as _typing
 
-from symcat import datasets
+from symcat import datasets, estimands
 from symcat.errors import (
+    ApproximationWarning,
     BoundaryWarning,
     ConvergenceWarning,
     DataError,
@@ -12,6 +13,7 @@ from symcat.errors import (
     IdentifiabilityWarning,
     ModelError,
     NoClosedFormError,
+    PriorWarning,
     SymcatError,
     SymcatWarning,
     TooLargeError,
@@ -41,6 +43,7 @@ __all__ = [
     "BRD",
     "MAR",
     "MCAR",
+    "ApproximationWarning",
     "Bahadur",
     "BoundaryWarning",
     "ConvergenceWarning",
@@ -55,6 +58,7 @@ __all__ = [
     "Model",
     "ModelError",
     "NoClosedFormError",
+    "PriorWarning",
     "Saturated",
     "SymcatError",
     "SymcatWarning",
@@ -66,6 +70,7 @@ __all__ = [
     "continuous",
     "course",
     "datasets",
+    "estimands",
     "inference",
     "longitudinal",
     "plots",

@@ -119,6 +119,31 @@ class IdentifiabilityWarning(SymcatWarning):
     """
 
 
+class ApproximationWarning(SymcatWarning):
+    """The counts are too small for a chi-square or normal approximation.
+
+    >>> import warnings
+    >>> import symcat as sc
+    >>> table = sc.Table.from_margins([[1, 30, 2], [30, 30, 30], [0, 0, 0]])
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     limits = sc.Model(table).fit().estimate("theta_11").conf_int()
+    >>> [warning.category.__name__ for warning in caught]
+    ['ApproximationWarning']
+    """
+
+
+class PriorWarning(SymcatWarning):
+    """The prior has enough weight to change the answer.
+
+    >>> import warnings
+    >>> import symcat as sc
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     posterior = sc.bayes.posterior(sc.datasets.load("zhou_3a"), prior=100, seed=1)
+    >>> [warning.category.__name__ for warning in caught]
+    ['PriorWarning']
+    """
+
+
 class DroppedReplicateWarning(SymcatWarning):
     """Some replicates could not be used.
 
@@ -157,6 +182,19 @@ def warn(message: str, category: type[SymcatWarning]) -> None:
 
 
 Problem = tuple[str, type[SymcatWarning]]  # a warning that a result has to give
+Remark = tuple[str, type[SymcatWarning] | None]  # a sentence that it shows, and perhaps warns with
+
+
+def problems_in(remarks: Iterable[Remark]) -> list[Problem]:
+    return [(message, category) for message, category in dict.fromkeys(remarks) if category]
+
+
+def stated(remarks: Iterable[Remark]) -> str:
+    """The remarks as a note, once those that are warnings have been given."""
+    remarks = list(dict.fromkeys(remarks))
+    for message, category in problems_in(remarks):
+        warn(message, category)
+    return " ".join(message for message, _ in remarks)
 
 
 class _Result(Protocol):

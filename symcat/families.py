@@ -10,8 +10,9 @@ from typing import Any
 
 import sympy as sp
 
-from symcat.errors import ModelError
+from symcat.errors import ModelError, Remark
 from symcat.tables.layout import Pattern, in_stratum
+from symcat.tables.tally import Tally
 
 _NOT_SMOOTH = (sp.Abs, sp.Max, sp.Min, sp.Piecewise, sp.sign, sp.floor, sp.ceiling, sp.Heaviside)
 
@@ -67,6 +68,10 @@ class Family:
         """Whether strata share parameters. If not, the engine fits them one at a time."""
         return False
 
+    def _remarks(self, tally: Tally) -> Sequence[Remark]:
+        """What a fit should say about how the model was coded for this table."""
+        return ()
+
     def _count_parameters(
         self, sizes: Sequence[sp.Expr], patterns: Sequence[Pattern]
     ) -> sp.Expr | None:
@@ -75,6 +80,10 @@ class Family:
 
 def spans_strata(family: Family) -> bool:
     return family._spans_strata
+
+
+def remarks_on(family: Family, tally: Tally) -> Sequence[Remark]:
+    return family._remarks(tally)
 
 
 def parameter_count(

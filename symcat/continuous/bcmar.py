@@ -62,6 +62,11 @@ class ExponentialBCMAR(RecordsModel):
             f"{self._family.name.capitalize()} given {first}, {self._mechanism!r} mechanism"
         )
         category = pd.Categorical(columns_of(records).covariate(first))
+        if others := [name for name in records.covariates if name != first]:
+            raise ModelError(
+                f"This model has no covariate but {first!r}, so {listing(map(repr, others))} would "
+                f"be ignored. Read the records with covariates=[{first!r}], or use DiggleKenward."
+            )
         self._levels = category.categories
         self._codes = category.codes
         self._gone = columns_of(records).missing[:, 0]

@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from symcat.errors import DataError, ModelError
+from symcat.errors import DataError, ModelError, Remark
 from symcat.measurement import formulas
-from symcat.measurement.regression import lag_name, regression_terms
+from symcat.measurement.regression import lag_name, regression_formula
+from symcat.measurement.scores import Scores, times_of, times_remark
 from symcat.numeric.functions import Array
 from symcat.tables.records import Records, columns_of
 from symcat.tables.tally import Variable
@@ -24,6 +25,7 @@ class Design:
     labels: tuple[str, ...]
     values: Array
     lags: tuple[Lags, ...]
+    remarks: tuple[Remark, ...]
 
     @cached_property
     def by_lags(self) -> dict[Lags, Array]:
@@ -63,20 +65,20 @@ def design(
     formula: str,
     records: Records,
     times: Sequence[float] | None,
+    scores: Scores,
     first: int = 0,
     lagged: bool = False,
 ) -> Design:
     """An intercept and the formula's terms from occasion `first` on, less the redundant."""
-    terms, (n, size) = regression_terms(formula), columns_of(records).values.shape
-    times = range(1, size + 1) if times is None else times
-    if len(times) != size:
-        raise ModelError(f"times= has {len(times)} values, and there are {size} occasions.")
+    parsed, (n, size) = regression_formula(formula), columns_of(records).values.shape
     unit, number = (axis.ravel() for axis in np.indices((n, size - first)))
     lag_of = {lag_name(lag) if lag else "current": lag for lag in range(size if lagged else 0)}
+    if curved := [own.label for own in parsed.factors if own.name in lag_of and not own.power]:
+        raise ModelError(f"An outcome may have only whole powers, and not {curved[0]}.")
     outcomes = _arbitrary((n, size))
     numeric = {name: product(outcomes, (lag,))[:, first:].ravel() for name, lag in lag_of.items()}
-    numeric["time"] = np.array(times, dtype=float)[first + number]
-    columns, used = [], {name for term in terms for name, _ in term}
+    numeric["time"] = times_of(records.outcomes, times)[first + number]
+    columns, used = [], parsed.names
     for name in records.covariates:
         covariate = columns_of(records).covariate(name)
         if name in used and name in ("occasion", *numeric):
@@ -94,14 +96,17 @@ def design(
         else:
             numeric.setdefault(name, covariate.to_numpy()[unit])
     columns.append((Variable("occasion", records.outcomes[first:]), number))
-    found = formulas.independent_columns(
-        terms, columns, formulas.Span([unit * 0 + 1.0]), {}, numeric
-    )
-    lags = [(), *(tuple(sorted(lag_of[x] for x in c.factors if x in lag_of)) for c in found)]
+    coding = formulas.Coding(parsed, columns, scores, numeric)
+    found = coding.independent_columns(formulas.Span([unit * 0 + 1.0]))
+    lags: list[Lags] = [()]
+    for column in found:
+        own = (lag_of[x.name] for x in column.term if x.name in lag_of for _ in range(x.power or 0))
+        lags.append(tuple(sorted(own)))
     values = np.zeros((n, size, len(lags)))
     values[:, first:] = np.transpose([unit * 0 + 1.0, *(c.values for c in found)]).reshape(
         n, size - first, -1
     )
     factors = np.stack([product(outcomes, own) for own in lags], -1)
     values = np.divide(values, factors, out=values, where=factors != 0)
-    return Design(("Intercept", *(column.label for column in found)), values, tuple(lags))
+    remarks = (*[times_remark(records.outcomes, times)] * ("time" in used), *coding.remarks(found))
+    return Design(("Intercept", *(column.label for column in found)), values, tuple(lags), remarks)

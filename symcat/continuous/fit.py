@@ -43,6 +43,7 @@ class RecordsFit(Estimates):
         self._model, self._optimum, self._trouble, self._chains = model, optimum, trouble, chains
         self._point, self._names = optimum.point, [x.name for x in model.parameters]
         self._data, self._title, self._labels = model.records, model._title, model._names.labels
+        self._remarks = model._remarks
 
     @property
     def model(self) -> Any:

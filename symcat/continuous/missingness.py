@@ -10,6 +10,7 @@ from symcat.errors import DataError, listing
 from symcat.measurement.dale import dale_cells, log_odds_ratios
 from symcat.measurement.regression import chance
 from symcat.measurement.repeated import check_choice
+from symcat.measurement.scores import GivenScores
 from symcat.tables.dropout import sequences
 from symcat.tables.layout import Pattern
 from symcat.tables.records import Records, columns_of
@@ -38,8 +39,9 @@ class DiggleKenward(GaussianSelection):
         dropout: str = "previous + current",
         *,
         times: Sequence[float] | None = None,
+        scores: GivenScores = None,
     ) -> None:
-        super().__init__(records, mean, dropout, times)
+        super().__init__(records, mean, dropout, times, scores)
         if others := np.sum(~columns_of(records).is_dropout):
             raise DataError(
                 f"DiggleKenward needs monotone dropout, but {others} units return after a gap or "
@@ -79,10 +81,11 @@ class GaussianDale(GaussianSelection):
         association: str = "unstructured",
         *,
         times: Sequence[float] | None = None,
+        scores: GivenScores = None,
     ) -> None:
         check_choice("association", association, ("unstructured", "exchangeable"))
         self._association = association
-        super().__init__(records, mean, missing, times)
+        super().__init__(records, mean, missing, times, scores)
 
     def _mechanism(self) -> tuple[dict[Pattern, sp.Expr], dict[sp.Symbol, str]]:
         is_own = self._association == "unstructured"

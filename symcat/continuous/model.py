@@ -11,7 +11,7 @@ import sympy as sp
 
 from symcat.bayes.units import check_whole, generator
 from symcat.continuous.fit import RecordsFit
-from symcat.errors import ModelError, warned
+from symcat.errors import ModelError, Remark, warned
 from symcat.fitting.names import Names
 from symcat.limits import AGREEMENT
 from symcat.markup import Block, Heading, Paragraph, Typeset
@@ -50,6 +50,7 @@ class RecordsModel(Typeset, ABC):
 
     _methods: tuple[str, ...] = ("newton",)
     _title: str
+    _remarks: Sequence[Remark] = ()
     _bounds: Sequence[sp.Expr]  # none may be negative
 
     def __init__(self, records: Records) -> None:

@@ -21,7 +21,7 @@ from symcat.continuous.stochastic import stochastic_em
 from symcat.errors import DataError, ModelError, TooLargeError
 from symcat.fitting.search import Optimum, best_of, multi_start
 from symcat.longitudinal.equations import check_determined
-from symcat.measurement.regression import checked_times
+from symcat.measurement.scores import checked_scores, checked_times
 from symcat.numeric.functions import Array
 from symcat.numeric.units import Group, Input, UnitLikelihood, normal_nodes
 from symcat.symbolic.functions import graph_of
@@ -53,15 +53,17 @@ class GaussianSelection(RecordsModel):
     _methods = ("newton", "stochastic_em")
     _first_at_risk, _most_occasions = 0, 0
 
-    def __init__(self, records: Records, mean: str, missing: str, times: Any) -> None:
+    def __init__(self, records: Records, mean: str, missing: str, times: Any, scores: Any) -> None:
         super().__init__(records)
         name, size = type(self).__name__, len(records.outcomes)
         if not 2 <= size <= self._most_occasions:
             raise ModelError(f"{name} takes 2 to {self._most_occasions} outcomes; got {size}.")
         check_order_of(records.outcomes, "outcomes=, or levels= for long data")
         self._title, times = f'{name}("{mean}", "{missing}")', checked_times(times)
-        self._mean = design(mean, records, times)
-        self._logits = design(missing, records, times, self._first_at_risk, lagged=True)
+        scores = checked_scores(scores, mean, missing)
+        self._mean = design(mean, records, times, scores)
+        self._logits = design(missing, records, times, scores, self._first_at_risk, lagged=True)
+        self._remarks = self._mean.remarks + self._logits.remarks
         self._y, self._mu, self._eta = (sp.symbols(f"{x}_1:{size + 1}") for x in ("y", "mu", "eta"))
         self._upper = sp.Matrix(
             size, size, lambda s, t: sp.Symbol(gaussian.pair_name("u", s, t, size)) if s <= t else 0

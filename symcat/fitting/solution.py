@@ -25,6 +25,7 @@ from symcat.fitting.uncertainty import (
     running_to_infinity,
     with_infinite,
 )
+from symcat.limits import DISTINCT
 from symcat.measurement.saturated import Saturated
 from symcat.numeric.classes import Classes
 from symcat.numeric.functions import Array, VectorFunction, dense, diagonal, pieces, weighted_log
@@ -79,7 +80,7 @@ class FittedPart:
         evaluator, covariance = self.part.evaluator, self.covariance
         found = assess(evaluator.quantities, [covariance], with_errors=False)
         return with_infinite(
-            found, evaluator.quantities, covariance, *running_to_infinity(evaluator, covariance)
+            found, evaluator.quantities, covariance, *running_to_infinity(self.optimum, covariance)
         )
 
     @cached_property
@@ -242,6 +243,20 @@ class Solution:
                 own.quantity_flags.unidentified[own.part.evaluator.parameter_rows],
             )
         )
+
+    @property
+    def relabelled(self) -> tuple[str, ...]:
+        """The parameters that label switching changes, other than those with a flag."""
+        names = (
+            name
+            for own in self.fitted
+            if own.optimum.local_maxima
+            for other in own.covariance.relabellings
+            for name in compress(
+                own.part.parameter_names, abs(other - own.optimum.point) > DISTINCT
+            )
+        )
+        return tuple(x for x in dict.fromkeys(names) if x not in self.boundary + self.unidentified)
 
     @property
     def identifies_cells(self) -> bool:

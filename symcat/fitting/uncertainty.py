@@ -5,10 +5,14 @@ A function that cannot move along that face is on the boundary. One that moves a
 with no curvature, or that differs between two equal maxima, is not identified. On a log or logit
 scale the boundary is never reached, and shows instead as a flat direction along which some
 probability that has all but vanished keeps shrinking.
+
+Two separate maxima with the same complete-data probabilities are one model under two labellings, as
+when latent classes are exchanged. Each has its own standard errors.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -24,6 +28,7 @@ from symcat.numeric.optimality import Geometry
 # Flat directions are known less precisely at the maximum than at a generic point.
 _FIXED, _ALONG_FLAT, _ALONG_UNSEEN = 1e-10, 1e-4, 1e-7
 _BETWEEN_MAXIMA = 1e-5  # a larger relative change from one maximum to another is a difference
+_FAR_LOGIT = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +63,7 @@ class Covariance:
     unseen: Array  # at the generic point: what no sample could ever tell apart
     ties: tuple[Array, ...] = ()  # other points that are just as high
     branches: tuple[tuple[Array, Array], ...] = ()  # further ridges: a point, its flat directions
+    relabellings: tuple[Array, ...] = ()  # other points that have the very same probabilities
 
     @staticmethod
     def of(optimum: Optimum, expected: Array | None, frees_boundary: bool) -> "Covariance":
@@ -67,12 +73,14 @@ class Covariance:
             expected is not None or (frees_boundary and geometry.active.any())
         ):
             geometry = _restated(optimum, expected, frees_boundary)
-        ties = (m for m in optimum.local_maxima if m.loglik >= optimum.loglik - part.rounding)
+        ties = [m.point for m in optimum.local_maxima if m.loglik >= optimum.loglik - part.rounding]
+        is_alike = [_is_relabelling(optimum, tie) for tie in ties]
         return Covariance(
             *(optimum.point, geometry, part.counts.sum() or 1),
             *(part.evaluator.generic_points[:, 0], part.evaluator.unseen_directions),
-            tuple(tie.point for tie in ties),
+            tuple(tie for tie, alike in zip(ties, is_alike, strict=True) if not alike),
             tuple((end.point, end.geometry.flat) for end in _ends_of_ridges(optimum)),
+            tuple(compress(ties, is_alike)),
         )
 
     @property
@@ -156,6 +164,33 @@ def _restated(optimum: Optimum, expected: Array | None, frees_boundary: bool) ->
     return Geometry(True, geometry.active, curved, flat, geometry.face)
 
 
+def _is_relabelling(optimum: Optimum, other: Array) -> bool:
+    """Whether another maximum is the same model of the complete data, with no ridge between."""
+    evaluator, flat = optimum.problem.evaluator, optimum.geometry.flat
+    if evaluator.unseen_directions.size or (flat.size and not _saturating(optimum).any()):
+        return False
+    with np.errstate(all="ignore"):
+        gaps = [f.values(other) - f.values(optimum.point) for f in evaluator.probabilities]
+    return bool(np.abs(np.concatenate(gaps)).max() < _BETWEEN_MAXIMA)
+
+
+def _saturating(optimum: Optimum) -> Array:
+    """The parameters that are far along a direction which is level outwards, and falls inwards.
+
+    That is how a logit at infinity shows when no cell vanishes with it, as inside a mixture.
+    """
+    part, point, flat = optimum.problem, optimum.point, optimum.geometry.flat
+    basis = np.linalg.qr(flat)[0]
+    step = basis @ (basis.T @ (point - part.evaluator.start))
+    is_far = np.abs(step) > _FAR_LOGIT
+    if not is_far.any():
+        return is_far
+    step = np.where(np.abs(step) > _ALONG_FLAT * np.abs(step).max(), step, 0)
+    with np.errstate(all="ignore"):
+        outwards, inwards = (optimum.loglik - part.loglik(point + x * step) for x in (0.25, -1))
+    return np.asarray(is_far & (abs(outwards) <= 100 * part.rounding < inwards / 100))
+
+
 def _ends_of_ridges(optimum: Optimum) -> list[Optimum]:
     """The maxima reached by sliding an irrelevant parameter to its limits.
 
@@ -179,10 +214,11 @@ def _ends_of_ridges(optimum: Optimum) -> list[Optimum]:
     return ends
 
 
-def running_to_infinity(evaluator: Any, covariance: Covariance) -> tuple[Array, Array]:
+def running_to_infinity(optimum: Optimum, covariance: Covariance) -> tuple[Array, Array]:
     """Which parameters make a probability vanish; and the flat directions that move the cells."""
-    point, flat = covariance.point, covariance.flat
-    escaping, moves = np.zeros(len(point), dtype=bool), np.zeros((flat.shape[1],) * 2)
+    evaluator, point, flat = optimum.problem.evaluator, covariance.point, covariance.flat
+    escaping = _saturating(optimum) if flat.size else np.zeros(len(point), dtype=bool)
+    moves = np.zeros((flat.shape[1],) * 2)
     for number, whole in enumerate(evaluator.probabilities if flat.size else ()):
         for function in () if whole.is_affine else pieces(whole):
             values, jacobian = function.values(point), dense(function.jacobian(point))

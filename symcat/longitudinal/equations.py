@@ -13,15 +13,19 @@ from symcat.errors import (
     ConvergenceWarning,
     ModelError,
     Problem,
+    Remark,
     WeightWarning,
     listing,
+    problems_in,
     warn,
 )
 from symcat.inference.patterns import numeric_tally
 from symcat.markup import Block, Grid, Heading, Paragraph, number
 from symcat.measurement.formulas import Span
-from symcat.measurement.regression import Regression, checked_times, regression
+from symcat.measurement.regression import Regression, regression
 from symcat.measurement.repeated import check_choice
+from symcat.measurement.scores import GivenScores, Scores, checked_scores, checked_times
+from symcat.measurement.terms import parse
 from symcat.mechanisms.dropout import Dropout, dropout_design
 from symcat.numeric import logistic
 from symcat.numeric.classes import class_index
@@ -151,24 +155,27 @@ class GEEFit(wald.WaldEstimates):
 
 
 def marginal_design(
-    rows: Rows, formula: str, correlation: str, times: Any
-) -> tuple[Array, tuple[str, ...]]:
+    rows: Rows, formula: str, correlation: str, times: Any, scores: Scores
+) -> tuple[Array, Regression]:
     check_choice("correlation", correlation, logistic.STRUCTURES)
-    model = regression(formula, rows.tally, range(len(rows.tally.variables)), checked_times(times))
+    occasions = range(len(rows.tally.variables))
+    model = regression(formula, rows.tally, occasions, checked_times(times), scores=scores)
     design = rows.design(model)
     check_determined(design, rows.seen, model.labels)
-    return design, model.labels
+    return design, model
 
 
 def _result(
     title: str,
     rows: Rows,
-    labels: Sequence[str],
+    model: Regression,
     found: logistic.Solved,
-    problems: list[Problem],
+    remarks: Sequence[Remark],
     **more: Any,
 ) -> GEEFit:
-    root = found.sandwich_root(rows.tally.counts[None])[0]
+    root, remarks = found.sandwich_root(rows.tally.counts[None])[0], [*model.remarks, *remarks]
+    problems = problems_in(remarks)
+    coding = dict.fromkeys(message for message, category in remarks if category is None)
     converged, separated = bool(found.converged[0]), bool(found.separated[0])
     if separated:
         problems.append(
@@ -191,8 +198,9 @@ def _result(
         warn(message, category)
     names = [variable.name for variable in rows.tally.variables]
     return GEEFit(
-        *(converged, separated, tuple(message for message, _ in problems), title, rows.outcome),
-        *(found.params[0], list(labels)),
+        *(converged, separated, tuple(message for message, _ in problems), title),
+        " ".join([rows.outcome, *coding]),
+        *(found.params[0], list(model.labels)),
         root if converged and not separated else np.nan * root,
         pd.DataFrame(found.correlation[0], names, names),
         **more,
@@ -205,6 +213,7 @@ def gee(
     correlation: str = "exchangeable",
     *,
     times: Sequence[float] | None = None,
+    scores: GivenScores = None,
 ) -> GEEFit:
     """A logistic regression of every observed outcome, with their correlation. It needs MCAR.
 
@@ -216,9 +225,11 @@ def gee(
     ['Intercept', 'gender[girl]', 'time']
     """
     rows = Rows.of(table, "gee")
-    design, labels = marginal_design(rows, formula, correlation, times)
+    design, model = marginal_design(
+        rows, formula, correlation, times, checked_scores(scores, formula)
+    )
     found = logistic.solve(design, rows.outcomes, rows.seen, rows.tally.counts[None], correlation)
-    return _result(f"GEE, {correlation}", rows, labels, found, [])
+    return _result(f"GEE, {correlation}", rows, model, found, [])
 
 
 def _unexplained(scores: Array, dropout_scores: Array, counts: Array) -> Array:
@@ -261,6 +272,7 @@ def weighted_gee(
     *,
     weights: str = "observation",
     times: Sequence[float] | None = None,
+    scores: GivenScores = None,
 ) -> GEEFit:
     """GEE with inverse-probability weights. It needs MAR, and the right `dropout` formula.
 
@@ -276,8 +288,11 @@ def weighted_gee(
     """
     rows = Rows.of(table, "weighted_gee")
     check_choice("weights", weights, ("subject", "observation"))
-    hazards = dropout_design(Dropout(dropout, times=times), rows.tally, "weighted_gee")
-    design, labels = marginal_design(rows, formula, correlation, times)
+    given = checked_scores(scores, formula, dropout)
+    used_there = {own.name for own in parse(dropout).factors if own.transform}
+    mechanism = Dropout(dropout, times=times, scores={x: s for x, s in given if x in used_there})
+    hazards = dropout_design(mechanism, rows.tally, "weighted_gee")
+    design, marginal = marginal_design(rows, formula, correlation, times, given)
     counts, seen, leaving = rows.tally.counts, rows.seen, rows.design(hazards)
     at_risk = np.pad(seen[:, :-1], ((0, 0), (1, 0)))
     check_determined(leaving, at_risk, hazards.labels)
@@ -288,13 +303,13 @@ def weighted_gee(
     found = logistic.solve(design, rows.outcomes, seen, counts[None], correlation, used)
     found = found._replace(scores=_unexplained(found.scores[0], model.scores[0], counts)[None])
     largest = used.max(axis=1)
-    problems = _weight_problems(rows, model, largest)
+    remarks = [*hazards.remarks, *_weight_problems(rows, model, largest)]
     keys = [
         (s, rows.tally.class_of(codes))
         for s, codes in zip(rows.tally.stratum, rows.tally.codes.tolist(), strict=True)
     ]
     return _result(
-        *(f"GEE weighted by {weights}, {correlation}", rows, labels, found, problems),
+        *(f"GEE weighted by {weights}, {correlation}", rows, marginal, found, remarks),
         _weights=pd.DataFrame({"count": counts, "weight": largest}, class_index(rows.tally, keys)),
         _dropout=pd.Series(
             model.params[0], [x.removeprefix("dropout: ") for x in hazards.labels], name="estimate"

@@ -1,5 +1,6 @@
 """Pattern-mixture models of dropout: fit each pattern, complete it by a restriction, and mix."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,16 @@ import sympy as sp
 
 from symcat.bayes.imputation import Imputations
 from symcat.bayes.units import Units, check_whole, generator
-from symcat.errors import BoundaryWarning, DataError, ModelError, TooLargeError, warn
+from symcat.errors import (
+    BoundaryWarning,
+    DataError,
+    ModelError,
+    Remark,
+    TooLargeError,
+    stated,
+    warn,
+)
+from symcat.families import remarks_on
 from symcat.fitting.assembly import by_part
 from symcat.fitting.cells import cell_function, cell_index, describe
 from symcat.inference.patterns import numeric_tally
@@ -19,7 +29,7 @@ from symcat.longitudinal.restrictions import NoDonor, completed, donor_weights, 
 from symcat.markup import Block, Heading, Paragraph, Tabular, frame_grid
 from symcat.measurement.repeated import Repeated, until
 from symcat.measurement.saturated import Saturated
-from symcat.model import Model, quiet_fit
+from symcat.model import Model, assembly_of, quiet_fit
 from symcat.numeric.functions import Array, dense, diagonal
 from symcat.results.estimate import Estimate
 from symcat.results.fit import Fit, confirmed, solution_of
@@ -55,6 +65,11 @@ class PatternMixture(Tabular):
         self._function = self._completion(donor_weights(restriction, size))
         self._point = self._flat(self._shares, self._cells)
         self._full = self._function.values(self._point).reshape(*self._sizes.shape, -1)
+
+    @property
+    def _remarks(self) -> Sequence[Remark]:
+        longest = assembly_of(self._fits[max(self._fits)].model)
+        return remarks_on(longest.measurement, longest.tally)
 
     def _flat(self, shares: Array, cells: dict[int, Array]) -> Array:
         return np.concatenate([shares.ravel(), *(own.ravel() for own in cells.values())])
@@ -214,6 +229,7 @@ class PatternMixture(Tabular):
                 "is borrowed."
             ),
             frame_grid(frame, 3),
+            *(Paragraph(message) for message, _ in self._remarks),
         ]
 
 
@@ -268,6 +284,7 @@ def pattern_mixture(
             f"A pattern mixture takes 2 to {_MOST_OCCASIONS} occasions. Use table.select."
         )
     mixture = PatternMixture(table, restriction, measurement)
+    stated(mixture._remarks)
     for pattern, fit in mixture._fits.items():
         loose = np.concatenate(
             [own.cell_flags.unidentified for own in solution_of(fit).fitted]

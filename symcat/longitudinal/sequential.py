@@ -8,9 +8,10 @@ import numpy as np
 from symcat.bayes.imputation import Imputations, contents_of
 from symcat.bayes.pooling import Pooled
 from symcat.bayes.units import Units, check_whole, generator
-from symcat.errors import BoundaryWarning, ModelError, warn
+from symcat.errors import BoundaryWarning, ModelError, stated
 from symcat.longitudinal.equations import Rows, check_determined, marginal_design
-from symcat.measurement.regression import regression
+from symcat.measurement.regression import Regression, regression
+from symcat.measurement.scores import GivenScores, Scores, checked_scores, checked_times
 from symcat.measurement.transition import Transition, on_everything_before, transition_design
 from symcat.numeric import logistic
 from symcat.numeric.functions import Array
@@ -19,7 +20,13 @@ from symcat.tables.table import Table
 
 
 def impute_sequentially(
-    table: Table, formula: str | None = None, m: int = 20, seed: Any = None
+    table: Table,
+    formula: str | None = None,
+    m: int = 20,
+    seed: Any = None,
+    *,
+    times: Sequence[float] | None = None,
+    scores: GivenScores = None,
 ) -> Imputations:
     """Impute dropouts one occasion after another, each from a logistic regression on the past.
 
@@ -32,13 +39,27 @@ def impute_sequentially(
     >>> len(impute_sequentially(table, m=5, seed=1).tables)
     5
     """
+    return _imputed(table, formula, m, seed, checked_times(times), checked_scores(scores, formula))
+
+
+def _imputed(
+    table: Table,
+    formula: str | None,
+    m: int,
+    seed: Any,
+    times: Sequence[float] | None = None,
+    scores: Scores = (),
+    analysis: str = "1",
+) -> Imputations:
     rows, units, rng = Rows.of(table, "Sequential imputation"), Units(table), generator(seed)
-    tally, size, note = rows.tally, len(table.variables), ""
+    tally, size = rows.tally, len(table.variables)
     check_monotone(tally, "Sequential imputation")
     check_whole(2, m=m)
     if size < 2:
         raise ModelError("Sequential imputation needs at least two occasions.")
-    model = regression(formula or on_everything_before(tally), tally, range(1, size), past=True)
+    terms = formula or on_everything_before(tally, analysis)
+    model = regression(terms, tally, range(1, size), times, past=True, scores=scores)
+    remarks = list(model.remarks if formula else ())
     model = model.within(np.unique(tally.stratum))
     design, later = rows.design(model), np.arange(size) > 0
     found = logistic.solve(design, rows.outcomes, rows.seen & later, tally.counts[None])
@@ -46,8 +67,11 @@ def impute_sequentially(
     outcomes = np.tile(sequences(size), (len(tally.stratum_labels), 1))
     if found.separated[0] or not (found.converged[0] and found.determined[0]):
         # White, Daniel and Royston (2010): one imaginary unit for each term, spread over all cells.
-        note = "The imputation model is separated or undetermined, so imaginary units were added."
-        warn(f"{note} Consider a simpler formula.", BoundaryWarning)
+        text = (
+            "The imputation model is separated or undetermined, so imaginary units were added "
+            f"({len(model.labels) / (size - 1):g} in all). Consider a simpler formula."
+        )
+        remarks.append((text, BoundaryWarning))
         counts = np.append(
             tally.counts, np.full(len(every), len(model.labels) / (size - 1) / len(every))
         )
@@ -62,7 +86,12 @@ def impute_sequentially(
     weights = np.exp(logs[..., 1:].sum(axis=2))
     draws = [group.shared(weights[:, group.cells], rng) for group in units.groups]
     return Imputations(
-        units, draws, m, "sequential logistic regressions", note, int(rng.integers(2**63))
+        units,
+        draws,
+        m,
+        "sequential logistic regressions",
+        stated(remarks),
+        int(rng.integers(2**63)),
     )
 
 
@@ -71,8 +100,8 @@ def _completed(
 ) -> tuple[Rows, Array]:
     """Every cell of every stratum as a row, and each imputation's counts of them."""
     if not isinstance(source, Imputations):
-        formula = on_everything_before(Rows.of(source, method).tally, analysis)
-        source = impute_sequentially(source, formula, m, seed)
+        Rows.of(source, method)
+        source = _imputed(source, None, m, seed, analysis=analysis)
     units, _, counts = contents_of(source)
     check_repeated(units.tally, method)
     is_used = counts.sum(axis=0) > 0
@@ -80,15 +109,16 @@ def _completed(
 
 
 def _pooled(
-    rows: Rows, labels: Sequence[str], found: logistic.Solved, roots: Array, counts: Array
+    rows: Rows, model: Regression, found: logistic.Solved, roots: Array, counts: Array
 ) -> Pooled:
     if failed := int(np.sum(found.separated | ~found.converged | ~found.determined)):
         raise ModelError(
             f"The analysis is separated or did not converge in {failed} of {len(counts)} "
             "imputations, and leaving those out would bias the rest. Simplify the formula."
         )
-    df = max(counts[0].sum() - len(labels), 1)
-    return Pooled(labels, found.params, roots @ roots.swapaxes(1, 2), df, note=rows.outcome)
+    df = max(counts[0].sum() - len(model.labels), 1)
+    note = stated([(rows.outcome, None), *model.remarks])
+    return Pooled(model.labels, found.params, roots @ roots.swapaxes(1, 2), df, note=note)
 
 
 def mi_gee(
@@ -99,6 +129,7 @@ def mi_gee(
     seed: Any = None,
     *,
     times: Sequence[float] | None = None,
+    scores: GivenScores = None,
 ) -> Pooled:
     """`gee` on each imputation, pooled by Rubin's rules.
 
@@ -111,9 +142,11 @@ def mi_gee(
     ['Intercept', 'gender[girl]', 'time']
     """
     rows, counts = _completed(source, formula, m, seed, "mi_gee")
-    design, labels = marginal_design(rows, formula, correlation, times)
+    design, model = marginal_design(
+        rows, formula, correlation, times, checked_scores(scores, formula)
+    )
     found = logistic.solve(design, rows.outcomes, rows.seen, counts, correlation)
-    return _pooled(rows, labels, found, found.sandwich_root(counts), counts)
+    return _pooled(rows, model, found, found.sandwich_root(counts), counts)
 
 
 def mi_transition(
@@ -124,6 +157,7 @@ def mi_transition(
     seed: Any = None,
     *,
     times: Sequence[float] | None = None,
+    scores: GivenScores = None,
 ) -> Pooled:
     """The model `Transition(formula, first)` fitted to each imputation, and pooled likewise.
 
@@ -133,8 +167,8 @@ def mi_transition(
     True
     """
     rows, counts = _completed(source, formula, m, seed, "mi_transition")
-    model = transition_design(Transition(formula, first, times=times), rows.tally)
+    model = transition_design(Transition(formula, first, times=times, scores=scores), rows.tally)
     model = model.within(np.unique(rows.tally.stratum))
     check_determined(rows.design(model), rows.seen, model.labels)
     found = logistic.solve(rows.design(model), rows.outcomes, rows.seen, counts)
-    return _pooled(rows, model.labels, found, found.model_root(), counts)
+    return _pooled(rows, model, found, found.model_root(), counts)

@@ -5,8 +5,9 @@ from itertools import combinations
 
 import sympy as sp
 
-from symcat.measurement.regression import chance, regression
+from symcat.measurement.regression import chance
 from symcat.measurement.repeated import Labels, Repeated, association, check_choice, check_order
+from symcat.measurement.scores import GivenScores
 from symcat.tables.dropout import sequences
 from symcat.tables.tally import Tally
 
@@ -15,8 +16,9 @@ class Bahadur(Repeated):
     """A logistic regression for each occasion's outcome, and correlations between occasions.
 
     The formula may name the strata, `time` (1, 2, ... unless `times` gives others) and the factor
-    `occasion`. `correlation` is "exchangeable", "ar1" or "unstructured". Correlations of more than
-    `order` outcomes are zero.
+    `occasion`. `score(dose)` is a stratum as a number: 1, 2, ... unless `scores` gives others.
+    Numbers may have powers and transforms, such as `time**2` and `log(time)`. `correlation` is
+    "exchangeable", "ar1" or "unstructured". Correlations of more than `order` outcomes are zero.
 
     Not every set of correlations gives probabilities. The parameter space is where they all are
     non-negative, in every stratum, and a fit at its edge is flagged as on the boundary.
@@ -36,14 +38,15 @@ class Bahadur(Repeated):
         *,
         order: int = 2,
         times: Sequence[float] | None = None,
+        scores: GivenScores = None,
     ) -> None:
         check_choice("correlation", correlation, ("exchangeable", "ar1", "unstructured"))
         check_order(order)
-        super().__init__(formula, times, correlation=correlation, order=order)
+        super().__init__(formula, times, scores, correlation=correlation, order=order)
 
     def _cells(self, tally: Tally) -> tuple[Sequence[sp.Expr], Labels]:
         size, kind = len(tally.variables), self._options["correlation"]
-        design = regression(self._formula, tally, range(size), self._times)
+        design = self._design(tally)
         labels, rhos = dict(zip(design.symbols("beta"), design.labels, strict=True)), {}
         names = [variable.name for variable in tally.variables]
         for order in range(2, (self._options["order"] or size) + 1):

@@ -10,9 +10,10 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from symcat.errors import TooLargeError
-from symcat.measurement.regression import chance, regression
+from symcat.measurement.regression import chance
 from symcat.measurement.repeated import Labels, Repeated, check_choice, check_order
 from symcat.measurement.repeated import association as parameter_of
+from symcat.measurement.scores import GivenScores
 from symcat.numeric import moments
 from symcat.tables.dropout import sequences
 from symcat.tables.tally import Tally
@@ -98,10 +99,11 @@ class Dale(Repeated):
         *,
         order: int | None = None,
         times: Sequence[float] | None = None,
+        scores: GivenScores = None,
     ) -> None:
         check_choice("association", association, ("unstructured", "exchangeable"))
         check_order(order)
-        super().__init__(formula, times, association=association, order=order)
+        super().__init__(formula, times, scores, association=association, order=order)
 
     def _cells(self, tally: Tally) -> tuple[Sequence[sp.Expr], Labels]:
         size, is_own = len(tally.variables), self._options["association"] == "unstructured"
@@ -110,7 +112,7 @@ class Dale(Repeated):
                 f"Dale takes up to {_MOST_OCCASIONS} occasions, and this table has {size}. Use "
                 "Bahadur, Transition or longitudinal.gee."
             )
-        design = regression(self._formula, tally, range(size), self._times)
+        design = self._design(tally)
         labels = dict(zip(design.symbols("beta"), design.labels, strict=True))
         ratios, names = log_odds_ratios(
             [variable.name for variable in tally.variables], is_own, self._options["order"]

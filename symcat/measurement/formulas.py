@@ -1,28 +1,38 @@
-"""A model formula as a design matrix over the cells. formulaic parses it; nothing is evaluated."""
+"""A model formula as a design matrix over the cells, and what a result should say about it."""
 
 import itertools
-import re
 import string
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from symcat.errors import ModelError, TooLargeError, listing
+from symcat.errors import (
+    IdentifiabilityWarning,
+    ModelError,
+    Remark,
+    SymcatWarning,
+    TooLargeError,
+    listing,
+)
 from symcat.limits import MOST_DESIGN_COLUMNS
+from symcat.measurement.scores import Scores, numbers_of, scores_of, scores_remark
+from symcat.measurement.terms import Factor, Formula, Term
 from symcat.tables.reshape import stratum_variables
 from symcat.tables.tally import Tally, Variable
-
-Terms = tuple[tuple[tuple[str, bool], ...], ...]
 
 
 class DesignColumn(NamedTuple):
     name: str  # the parameter's symbol, made of letters and level numbers only
     label: str  # the term in the user's words
-    values: NDArray[Any]
-    factors: tuple[str, ...]  # the names in its term
+    term: Term
+    parts: dict[int, NDArray[Any]]  # by axis; their product is the column
+
+    @property
+    def values(self) -> NDArray[Any]:
+        return np.asarray(np.prod(list(self.parts.values()), axis=0, dtype=float))
 
 
 class Span:
@@ -44,128 +54,150 @@ class Span:
         return is_new
 
 
-def parse(formula: str, function: str = "score") -> Terms:
-    """Each term's factors, as (column name, whether it is the argument of `function`)."""
-    if not isinstance(formula, str):
-        raise ModelError(f'A formula is text, such as "a*b + c"; got {formula!r}.')
-    return _parsed(formula, function)
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """A formula, and the `categories` (with their codes) and `numeric` columns it may name."""
 
+    formula: Formula
+    categories: Sequence[tuple[Variable, NDArray[Any]]]
+    scores: Scores
+    numeric: Mapping[str, NDArray[Any]]
 
-@lru_cache(maxsize=256)
-def _parsed(formula: str, function: str) -> Terms:
-    from formulaic import Formula
-    from formulaic.errors import FormulaicError
+    def __post_init__(self) -> None:
+        formula, names = self.formula, self._names
+        named = (*dict(self.scores), *(factor.name for factor in formula.factors))
+        if unknown := [name for name in named if name not in names]:
+            raise ModelError(
+                f"The formula names {unknown[0]!r}, but the table has "
+                f"{listing(map(repr, names), 20)}."
+            )
+        check_numbers(formula, names)
+        if squared := sorted(own.label for own in formula.repeated if self._is_number(own)):
+            raise ModelError(
+                f"{formula.text!r} multiplies {squared[0]} by itself, which a formula reads as "
+                f"{squared[0]}. For its square write {squared[0]}**2."
+            )
 
-    try:
-        terms = list(Formula(formula.strip().removeprefix("~")))
-        factors = [[f for f in term.factors if f.eval_method.value != "literal"] for term in terms]
-    except (FormulaicError, SyntaxError, AttributeError) as error:
-        reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()[0]
-        raise ModelError(
-            f'Cannot read the formula {formula!r} ({reason}). Write it like "a*b + c", with no '
-            "left-hand side, and put `backticks` round a name that has spaces or signs."
-        ) from None
+    @property
+    def _names(self) -> list[str]:
+        return [*(variable.name for variable, _ in self.categories), *self.numeric]
 
-    def named(factor: Any) -> tuple[str, bool]:
-        call = re.fullmatch(rf"{function}\(\s*`?(.*?)`?\s*\)", factor.expr)
-        is_call = factor.eval_method.value == "python"
-        return (call[1], True) if call and is_call else (factor.expr, False)
+    def _is_number(self, factor: Factor) -> bool:
+        """A power of a category is that category, since its indicators are 0 or 1."""
+        is_category = self._names.index(factor.name) < len(self.categories)
+        return not is_category or not (factor.transform or "x").startswith("x")
 
-    return tuple(tuple(map(named, term)) for term in factors if term)
-
-
-def factored(
-    formula: str, scores: Mapping[str, Sequence[float]], tally: Tally
-) -> tuple[list[DesignColumn], list[NDArray[Any]]]:
-    """Every candidate column, as its values (column, level) along the strata and each variable."""
-    columns = [*stratum_variables(tally), *((v, np.arange(len(v.levels))) for v in tally.variables)]
-    candidates = _candidates(parse(formula), columns, scores, {})
-    found = list(itertools.islice(candidates, MOST_DESIGN_COLUMNS + 1))
-    if len(found) > MOST_DESIGN_COLUMNS:
-        raise TooLargeError(
-            f"The formula's terms have over {MOST_DESIGN_COLUMNS:,} combinations of levels, not "
-            "counting those that repeat a lower term. Simplify it."
+    def _part(self, factor: Factor, level: int) -> tuple[NDArray[Any], str]:
+        if (axis := self._names.index(factor.name)) >= len(self.categories):
+            given = self.numeric[factor.name]
+            label = factor.name if factor.transform == "score(x)" else factor.label
+            return factor.values(lambda: 1.0 * given, lambda: 1.0 * given), label
+        variable, codes = self.categories[axis]
+        if level >= 0:
+            return codes == level, f"{variable.name}[{variable.levels[level]}]"
+        values = factor.values(
+            lambda: numbers_of(variable, self.scores), lambda: scores_of(variable, self.scores)
         )
-    axes = [np.ones((len(found), size)) for size in (len(tally.stratum_labels), *tally.grid.sizes)]
-    for number, (_, parts) in enumerate(found):
-        for axis, values in parts.items():
-            axes[max(axis - len(tally.strata) + 1, 0)][number] *= values
-    return [column for column, _ in found], axes
+        return values[codes], factor.label
 
+    def _candidates(self) -> Iterator[tuple[Term, list[Factor], tuple[int, ...]]]:
+        """Each term, its factors in order, and a level of each, which is -1 for a number.
 
-def independent_columns(
-    terms: Terms,
-    columns: Sequence[tuple[Variable, NDArray[Any]]],
-    span: Span,
-    scores: Mapping[str, Sequence[float]],
-    numeric: Mapping[str, NDArray[Any]],
-) -> list[DesignColumn]:
-    """The columns of some terms, in factors with these codes and in `numeric`, that enlarge `span`.
+        Those that avoid each factor's first level come first, which gives the corner constraints.
+        """
+        earlier: set[tuple[Factor, ...]] = set()
+        for term in self.formula.terms:
+            own = {factor if self._is_number(factor) else Factor(factor.name) for factor in term}
+            factors = sorted(own, key=lambda f: (self._names.index(f.name), f.transform))
+            # A factor's first level adds nothing to its other levels and the term without it.
+            is_implied = [tuple(x for x in factors if x != f) in earlier for f in factors]
+            earlier.add(tuple(factors))
+            sizes = {variable.name: len(variable.levels) for variable, _ in self.categories}
+            choices = [
+                [-1] if self._is_number(factor) else range(first, sizes[factor.name])
+                for factor, first in zip(factors, is_implied, strict=True)
+            ]
+            combinations = itertools.islice(itertools.product(*choices), MOST_DESIGN_COLUMNS + 1)
+            for levels in sorted(combinations, key=lambda levels: levels.count(0)):
+                yield term, factors, levels
 
-    Whatever structural zeros or absent strata make redundant is dropped.
-    """
-    whole = (
-        column._replace(values=np.prod(list(parts.values()), axis=0, dtype=float))
-        for column, parts in _candidates(terms, columns, scores, numeric)
-    )
-    return [column for column in whole if span.add(column.values)]
-
-
-def _candidates(
-    terms: Terms,
-    columns: Sequence[tuple[Variable, NDArray[Any]]],
-    scores: Mapping[str, Sequence[float]],
-    numeric: Mapping[str, NDArray[Any]],
-) -> Iterator[tuple[DesignColumn, dict[int, NDArray[Any]]]]:
-    """Columns with no values yet, and the factors that make them, by axis.
-
-    Those that avoid each factor's first level come first, which gives the usual corner constraints.
-    """
-    names = [*(variable.name for variable, _ in columns), *numeric]
-    if unknown := [n for n in (*scores, *(n for t in terms for n, _ in t)) if n not in names]:
-        raise ModelError(
-            f"The formula names {unknown[0]!r}, but the table has {listing(map(repr, names), 20)}. "
-            "The only function is score(name)."
-        )
-
-    def factor(axis: int, level: int) -> tuple[NDArray[Any], str]:
-        if axis >= len(columns):
-            return numeric[names[axis]], names[axis]
-        variable, codes = columns[axis]
-        if level < 0:
-            return _scores(variable, scores)[codes], f"score({variable.name})"
-        return codes == level, f"{variable.name}[{variable.levels[level]}]"
-
-    earlier: set[tuple[tuple[int, bool], ...]] = set()
-    for term in terms:
-        factors = sorted(
-            (names.index(n), is_scored or names.index(n) >= len(columns)) for n, is_scored in term
-        )
-        # A factor's first level adds nothing to its other levels and the term without it.
-        is_implied = [tuple(factors[:n] + factors[n + 1 :]) in earlier for n in range(len(factors))]
-        earlier.add(tuple(factors))
-        choices = [
-            [-1] if scored else range(first, len(columns[a][0].levels))
-            for (a, scored), first in zip(factors, is_implied, strict=True)
-        ]
-        for levels in sorted(itertools.product(*choices), key=lambda levels: levels.count(0)):
-            parts, labels = zip(*map(factor, (axis for axis, _ in factors), levels), strict=True)
+    def columns(self) -> Iterator[DesignColumn]:
+        """Every candidate column. They are counted before any is built."""
+        found = list(itertools.islice(self._candidates(), MOST_DESIGN_COLUMNS + 1))
+        if len(found) > MOST_DESIGN_COLUMNS:
+            raise TooLargeError(
+                f"The formula's terms have over {MOST_DESIGN_COLUMNS:,} combinations of levels, "
+                "not counting those that repeat a lower term. Simplify it."
+            )
+        for term, factors, levels in found:
+            parts, labels = zip(*map(self._part, factors, levels), strict=True)
             by_axis: dict[int, NDArray[Any]] = {}
-            for (axis, _), values in zip(factors, parts, strict=True):
+            for factor, values in zip(factors, parts, strict=True):
+                axis = self._names.index(factor.name)
                 by_axis[axis] = by_axis.get(axis, 1.0) * values
-            own = tuple(name for name, _ in term)
-            yield DesignColumn(_name(factors, levels), ":".join(labels), np.zeros(0), own), by_axis
+            yield DesignColumn(self._symbol(factors, levels), ":".join(labels), term, by_axis)
+
+    def _symbol(self, factors: Sequence[Factor], levels: Sequence[int]) -> str:
+        """lambda_23^BC for levels 2 and 3 of the second and third columns.
+
+        s marks a score, and t1, t2, ... the formula's other transforms.
+        """
+        others = [f for f in self.formula.factors if f.transform not in ("", "score(x)")]
+        marks = [
+            str(level + 1) if level >= 0 else f"t{others.index(f) + 1}" if f in others else "s"
+            for f, level in zip(factors, levels, strict=True)
+        ]
+        axes = (self._names.index(factor.name) for factor in factors)
+        letters = "".join(string.ascii_uppercase[a] if a < 26 else f"Z{a}" for a in axes)
+        return f"lambda_{(',' if max(map(len, marks)) > 1 else '').join(marks)}^{letters}"
+
+    def independent_columns(self, span: Span) -> list[DesignColumn]:
+        """Those that enlarge `span`. Structural zeros or absent strata may make some redundant."""
+        return [column for column in self.columns() if span.add(column.values)]
+
+    def remarks(self, kept: Iterable[DesignColumn], fixed: Collection[str] = ()) -> list[Remark]:
+        """The scores, and the terms with no column, except those in the `fixed` names alone."""
+        factors, present = self.formula.factors, {column.term for column in kept}
+        given = {f.name for f in factors if self._is_number(f)} & set(dict(self.scores))
+        scored = given | {factor.name for factor in factors if "score" in factor.transform}
+        found = [scores_remark(v, self.scores) for v, _ in self.categories if v.name in scored]
+        for factor in (own for own in factors if own.transform and not self._is_number(own)):
+            text = (
+                f"{factor.name} is a category, so {factor.label} is {factor.name} itself. For a "
+                f"power write I({factor.label}) or score({factor.name}){factor.transform[1:]}."
+            )
+            found.append((text, SymcatWarning))
+        if aliased := [
+            ":".join(factor.label for factor in term)
+            for term in self.formula.terms
+            if term not in present and not all(factor.name in fixed for factor in term)
+        ]:
+            text = (
+                f"Left out of {self.formula.text!r} as aliased, since the other terms determine "
+                f"them on these data: {listing(aliased)}."
+            )
+            found.append((text, IdentifiabilityWarning))
+        return found
 
 
-def _name(factors: Sequence[tuple[int, bool]], levels: Sequence[int]) -> str:
-    """lambda_23^BC for levels 2 and 3 of the second and third columns; s marks a score."""
-    marks = ["s" if level < 0 else str(level + 1) for level in levels]
-    letters = "".join(string.ascii_uppercase[a] if a < 26 else f"Z{a}" for a, _ in factors)
-    return f"lambda_{(',' if max(levels) > 8 else '').join(marks)}^{letters}"
+def check_numbers(formula: Formula, names: Collection[str]) -> None:
+    if both := sorted(formula.numbers & set(names)):
+        raise ModelError(
+            f"In {formula.text!r}, {both[0]} stands for the intercept, but a column has that name "
+            f"too. Write `{both[0]}` for the column, or leave it out."
+        )
 
 
-def _scores(variable: Variable, given: Mapping[str, Sequence[float]]) -> NDArray[Any]:
-    size = len(variable.levels)
-    if len(scores := given.get(variable.name, range(1, size + 1))) != size:
-        raise ModelError(f"{variable.name!r} has {size} levels, but {len(scores)} scores.")
-    return np.array(scores, dtype=float)
+def over_cells(formula: Formula, scores: Scores, tally: Tally) -> Coding:
+    variables = ((variable, np.arange(len(variable.levels))) for variable in tally.variables)
+    return Coding(formula, [*stratum_variables(tally), *variables], scores, {})
+
+
+def by_axis(columns: Sequence[DesignColumn], tally: Tally) -> list[NDArray[Any]]:
+    """Columns `over_cells`, as their values (column, level) along the strata and each variable."""
+    sizes = (len(tally.stratum_labels), *tally.grid.sizes)
+    axes = [np.ones((len(columns), size)) for size in sizes]
+    for number, column in enumerate(columns):
+        for axis, values in column.parts.items():
+            axes[max(axis - len(tally.strata) + 1, 0)][number] *= values
+    return axes

@@ -7,18 +7,19 @@ from typing import Any
 
 import sympy as sp
 
-from symcat.errors import ModelError
+from symcat.errors import ModelError, Remark
 from symcat.families import Probabilities
 from symcat.measurement import formulas
 from symcat.measurement.matrices import (
     Matrices,
     Restricted,
-    as_matrix,
     check_restrictable,
     exact_matrix,
     solve_for,
     thetas,
 )
+from symcat.measurement.scores import checked_scores
+from symcat.measurement.terms import parse
 from symcat.numeric.functions import Array
 from symcat.numeric.kronecker import centred_gram, independent
 from symcat.numeric.loglinear import Softmax
@@ -31,7 +32,10 @@ class LogLinear(Restricted):
 
     A formula names variables and strata: `"city*smoking + city*wheeze"`, `"(a + b + c)**2"`.
     `score(a)` is a's level as a number, 1, 2, ... unless `scores` gives others, so linear-by-linear
-    association is `"a + b + score(a):score(b)"`. A term with no stratum in it is shared by all.
+    association is `"a + b + score(a):score(b)"`. A term with no stratum in it is shared by all. A
+    score may have a power, as in `score(a)**2`. Inside `I(a)`, `log(a)`, `sqrt(a)` and the like, a
+    name stands for its scores if they are given, and otherwise for its levels, which must be
+    numbers.
 
     Or give matrices: A log(theta) = X beta, or U A log(theta) = 0. `A` defaults to the identity,
     and may be a list of expressions such as log odds ratios. Whatever A leaves open is free.
@@ -54,12 +58,15 @@ class LogLinear(Restricted):
         super().__init__(formula, A, X, U)
         if scores and formula is None:
             raise ModelError("scores= goes with a formula that contains score(name).")
-        self._scores = {n: tuple(as_matrix(s, "scores").ravel()) for n, s in (scores or {}).items()}
+        self._scores = checked_scores(scores, formula)
         if formula is not None:
-            formulas.parse(formula)
+            parse(formula)
 
     def _key(self) -> Any:
-        return super()._key(), tuple(self._scores.items())
+        return super()._key(), self._scores
+
+    def _remarks(self, tally: Tally) -> Sequence[Remark]:
+        return () if self._text is None else self._kept(tally, _design).remarks
 
     def _derive(self, tally: Tally) -> Probabilities:
         size = len(tally.grid.cells)
@@ -90,6 +97,7 @@ class Design:
     labels: dict[str, str]  # each parameter's term in the user's words
     axes: list[Array]  # each column's values along the strata and along each variable
     grid: CellGrid
+    remarks: Sequence[Remark] = ()
 
     def gram(self, strata: Any = slice(None)) -> Array:
         return centred_gram([self.axes[0][:, strata], *self.axes[1:]], self.grid.impossible)
@@ -107,10 +115,12 @@ def design_of(measurement: Any, tally: Tally) -> Design | None:
 
 def _design(model: LogLinear, tally: Tally) -> Design:
     check_restrictable(tally.grid)
-    columns, axes = formulas.factored(str(model._text), model._scores, tally)
+    coding = formulas.over_cells(parse(str(model._text)), model._scores, tally)
+    axes = formulas.by_axis(columns := list(coding.columns()), tally)
     kept = independent(Design({}, axes, tally.grid).gram())
     labels = {columns[number].name: columns[number].label for number in kept}
-    return Design(labels, [axis[kept] for axis in axes], tally.grid)
+    remarks = coding.remarks((columns[number] for number in kept), tally.strata)
+    return Design(labels, [axis[kept] for axis in axes], tally.grid, remarks)
 
 
 def _from_matrices(

@@ -5,8 +5,8 @@ make sense the outcomes `previous`, `previous2`, ... and `current`, each 1 for t
 """
 
 import itertools
-import re
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +14,12 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from symcat.errors import ModelError
+from symcat.errors import ModelError, Remark, TooLargeError
+from symcat.limits import MOST_ENTRIES
 from symcat.measurement import formulas
 from symcat.measurement.matrices import exact_matrix
-from symcat.tables.dropout import sequences
+from symcat.measurement.scores import Scores, times_of, times_remark
+from symcat.measurement.terms import Formula, parse
 from symcat.tables.reshape import stratum_variables
 from symcat.tables.tally import Tally, Variable
 
@@ -28,6 +30,7 @@ class Regression:
 
     labels: tuple[str, ...]
     values: NDArray[Any]
+    remarks: tuple[Remark, ...] = ()
 
     def symbols(self, stem: str) -> tuple[sp.Symbol, ...]:
         return tuple(sp.Symbol(f"{stem}_{number}") for number in range(len(self.labels)))
@@ -36,7 +39,8 @@ class Regression:
         """Without the terms that only the other strata need."""
         span = formulas.Span()
         kept = [span.add(own) for own in self.values[strata].reshape(-1, len(self.labels)).T]
-        return Regression(tuple(itertools.compress(self.labels, kept)), self.values[..., kept])
+        labels = tuple(itertools.compress(self.labels, kept))
+        return Regression(labels, self.values[..., kept], self.remarks)
 
     def predictors(self, stem: str) -> NDArray[Any]:
         """The linear predictor of each (stratum, cell, occasion), as an expression."""
@@ -54,48 +58,47 @@ def regression(
     times: Sequence[float] | None = None,
     past: bool = False,
     current: bool = False,
+    scores: Scores = (),
 ) -> Regression:
     """An intercept and the formula's terms, less those that are redundant on these occasions."""
     size, occasions = len(tally.variables), list(occasions)
-    times = range(1, size + 1) if times is None else times
-    if len(times) != size:
-        raise ModelError(f"times= has {len(times)} values, and there are {size} occasions.")
-    shape = len(tally.stratum_labels), 2**size, len(occasions)
+    names = [variable.name for variable in tally.variables]
+    parsed = regression_formula(formula)
+    lags = {lag_name(lag): lag for lag in range(1, size if past else 0)} | {"current": 0}
+    shape = len(tally.stratum_labels), 2**size if parsed.names & set(lags) else 1, len(occasions)
+    if math.prod(shape) * (size + len(parsed.terms)) > MOST_ENTRIES / 5:
+        raise TooLargeError(
+            f"A formula in earlier outcomes is written out for each of the {2**size:,} sequences "
+            f"of {size} occasions, which is too many. Use fewer occasions or strata."
+        )
     stratum, cell, number = (axis.ravel() for axis in np.indices(shape))
-    occasion, outcomes = np.array(occasions)[number], sequences(size)
-    numeric = {"time": np.array(times, dtype=float)[occasion]}
-    for lag in range(1, size if past else 0):
-        numeric[lag_name(lag)] = np.where(occasion >= lag, outcomes[cell, occasion - lag], 0)
-    if current:
-        numeric["current"] = outcomes[cell, occasion]
-    names = tuple(tally.variables[t].name for t in occasions)
-    columns = [(variable, codes[stratum]) for variable, codes in stratum_variables(tally)]
-    columns.append((Variable("occasion", names), number))
-    terms = regression_terms(formula)
-    if (
-        clash := {name for term in terms for name, _ in term}
-        & {"occasion", *numeric}
-        & set(tally.strata)
-    ):
+    occasion = np.array(occasions)[number]
+    numeric = {"time": times_of(names, times)[occasion]}
+    for name, lag in lags.items():
+        if lag or current:  # a cell's number, in binary, is its sequence of outcomes
+            numeric[name] = (occasion >= lag) * (cell >> (size - 1 - occasion + lag) & 1)
+    if clash := parsed.names & {"occasion", *numeric} & set(tally.strata):
         raise ModelError(
             f"{min(clash)!r} has its own meaning in this formula. Rename that stratum."
         )
-    span = formulas.Span([np.ones(len(cell))])
-    found = formulas.independent_columns(terms, columns, span, {}, numeric)
+    columns = [(variable, codes[stratum]) for variable, codes in stratum_variables(tally)]
+    columns.append((Variable("occasion", tuple(names[t] for t in occasions)), number))
+    coding = formulas.Coding(parsed, columns, scores, numeric)
+    found = coding.independent_columns(formulas.Span([np.ones(len(cell))]))
     values = np.zeros((*shape[:2], size, len(found) + 1))
     kept = [np.ones(len(cell)), *(column.values for column in found)]
     values[:, :, occasions] = np.transpose(kept).reshape(*shape, -1)
-    return Regression(("Intercept", *(column.label for column in found)), values)
+    return Regression(
+        ("Intercept", *(column.label for column in found)),
+        np.broadcast_to(values, (shape[0], 2**size, *values.shape[2:])),
+        (*[times_remark(names, times)] * ("time" in parsed.names), *coding.remarks(found)),
+    )
 
 
-def regression_terms(formula: str) -> formulas.Terms:
-    """Refuses what the parser would accept and then quietly leave out."""
-    terms, bare = formulas.parse(formula), re.sub(r"`.*?`", "x", formula).replace(" ", "")
-    if re.search(r"(^|[+~])0($|\+)|-1", bare):
+def regression_formula(formula: str) -> Formula:
+    if not (parsed := parse(formula)).has_intercept:
         raise ModelError(f"The intercept cannot be removed, as {formula!r} would do.")
-    if re.search(r"\btime(\*\*|\^|[:*]time\b)", bare):
-        raise ModelError("A formula has no powers of time. Use occasion for a free course in time.")
-    return terms
+    return parsed
 
 
 def lag_name(lag: int) -> str:
@@ -110,14 +113,3 @@ def every_stratum(tally: Tally) -> str:
 def chance(predictor: sp.Expr, outcome: int) -> sp.Expr:
     """The logistic probability of a 1, or of a 0."""
     return sp.exp(predictor) ** int(outcome) / (1 + sp.exp(predictor))
-
-
-def checked_times(times: Any) -> tuple[float, ...] | None:
-    try:
-        found = None if times is None else tuple(map(float, times))
-    except (TypeError, ValueError):
-        found = (np.nan,)
-    is_listed = not isinstance(times, str | Mapping | set)
-    if not (is_listed and np.all(np.isfinite(found or ())) and np.all(np.diff(found or ()) > 0)):
-        raise ModelError(f"times= must be one number for each occasion, increasing; got {times!r}.")
-    return found

@@ -9,12 +9,13 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from symcat.errors import ModelError
+from symcat.errors import ModelError, Remark
 from symcat.families import Probabilities
-from symcat.measurement import formulas
 from symcat.measurement.base import Shaped
 from symcat.measurement.matrices import thetas
-from symcat.measurement.regression import checked_times
+from symcat.measurement.regression import Regression, regression
+from symcat.measurement.scores import checked_scores, checked_times
+from symcat.measurement.terms import parse
 from symcat.tables.dropout import check_repeated
 from symcat.tables.tally import Tally
 
@@ -26,9 +27,17 @@ class Repeated(Shaped):
 
     _has_positive_cells = True  # wherever they are defined
 
-    def __init__(self, formula: str, times: Any, **options: Any) -> None:
-        formulas.parse(formula)
+    def __init__(self, formula: str, times: Any, scores: Any, **options: Any) -> None:
+        parse(formula)
+        self._scores = checked_scores(scores, formula, options.get("first"))
         self._formula, self._times, self._options = formula, checked_times(times), options
+
+    def _design(self, tally: Tally) -> Regression:
+        occasions = range(len(tally.variables))
+        return regression(self._formula, tally, occasions, self._times, scores=self._scores)
+
+    def _remarks(self, tally: Tally) -> Sequence[Remark]:
+        return self._kept(tally, type(self)._design).remarks
 
     @abstractmethod
     def _cells(self, tally: Tally) -> tuple[Sequence[sp.Expr], Labels]:
@@ -53,7 +62,7 @@ class Repeated(Shaped):
         return iter(())
 
     def _key(self) -> Any:
-        return self._formula, self._times, tuple(self._options.items())
+        return self._formula, self._times, self._scores, tuple(self._options.items())
 
     def __repr__(self) -> str:
         return f'{type(self).__name__}("{self._formula}")'

@@ -1,13 +1,15 @@
 """Transition models: each outcome regressed on those before it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import sympy as sp
 
-from symcat.measurement import formulas
 from symcat.measurement.regression import Regression, chance, every_stratum, lag_name, regression
 from symcat.measurement.repeated import Labels, Repeated
+from symcat.measurement.scores import GivenScores
+from symcat.measurement.terms import parse
 from symcat.tables.dropout import sequences
 from symcat.tables.tally import Tally
 
@@ -30,19 +32,23 @@ class Transition(Repeated):
         first: str | None = None,
         *,
         times: Sequence[float] | None = None,
+        scores: GivenScores = None,
     ) -> None:
-        formulas.parse("1" if first is None else first)
-        super().__init__(formula, times, first=first)
+        parse("1" if first is None else first)
+        super().__init__(formula, times, scores, first=first)
 
     def _design(self, tally: Tally) -> Regression:
         """The first occasion's terms, and then those of the transitions."""
         size = len(tally.variables)
-        first = regression(self._options["first"] or every_stratum(tally), tally, [0])
+        given, times, scores = self._options["first"], self._times, self._scores
+        first = regression(given or every_stratum(tally), tally, [0], times, scores=scores)
+        first = first if given else replace(first, remarks=())
         if size == 1:  # as the first pattern of a mixture is
             return first
-        later = regression(self._formula, tally, range(1, size), self._times, past=True)
+        later = regression(self._formula, tally, range(1, size), times, past=True, scores=scores)
         labels = (*(f"first: {label}" for label in first.labels), *later.labels)
-        return Regression(labels, np.concatenate([first.values, later.values], axis=3))
+        values = np.concatenate([first.values, later.values], axis=3)
+        return Regression(labels, values, first.remarks + later.remarks)
 
     def _cells(self, tally: Tally) -> tuple[Sequence[sp.Expr], Labels]:
         design, outcomes = self._design(tally), sequences(len(tally.variables))
@@ -65,7 +71,7 @@ def on_everything_before(tally: Tally, analysis: str = "1") -> str:
     """
     groups = [[name] for name in tally.strata]
     groups += [
-        [name for name, _ in term if name in tally.strata] for term in formulas.parse(analysis)
+        [own.name for own in term if own.name in tally.strata] for term in parse(analysis).terms
     ]
     terms = ["*".join(f"`{name}`" for name in group) for group in groups if group]
     terms += map(lag_name, range(1, max(len(tally.variables), 2)))

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import sympy as sp
 
-from symcat.errors import ModelError
+from symcat.errors import ModelError, Remark
 from symcat.families import Probabilities
-from symcat.measurement import formulas
-from symcat.measurement.regression import Regression, chance, checked_times, regression
+from symcat.measurement.regression import Regression, chance, regression
+from symcat.measurement.scores import checked_scores, checked_times
+from symcat.measurement.terms import parse
 from symcat.mechanisms.base import Mechanism, Unbound
 from symcat.tables.dropout import check_monotone, check_repeated
 from symcat.tables.layout import CellGrid, Layout, Pattern
@@ -30,10 +32,12 @@ class Dropout(Unbound):
 
     formula: str = "previous"
     times: Sequence[float] | None = field(default=None, kw_only=True)
+    scores: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        formulas.parse(self.formula)
+        parse(self.formula)
         object.__setattr__(self, "times", checked_times(self.times))
+        object.__setattr__(self, "scores", checked_scores(self.scores, self.formula) or None)
 
     def __repr__(self) -> str:
         return f'Dropout("{self.formula}")'
@@ -44,8 +48,13 @@ class Dropout(Unbound):
         if len(tally.variables) < 2:
             raise ModelError(f"{method} needs at least two occasions.")
         later = range(1, len(tally.variables))
-        design = regression(self.formula, tally, later, self.times, past=True, current=current)
+        design = regression(
+            self.formula, tally, later, self.times, True, current, self.scores or ()
+        )
         return replace(design, labels=tuple(f"dropout: {label}" for label in design.labels))
+
+    def _remarks(self, tally: Tally) -> Sequence[Remark]:
+        return self._design(tally, repr(self), current=True).remarks
 
     def _bound(self, tally: Tally) -> Mechanism:
         return _Hazards(self._design(tally, repr(self), current=True))

@@ -1,14 +1,18 @@
 """Log-linear mechanisms, stated by a formula."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from symcat.errors import ModelError, listing
-from symcat.measurement import formulas
+from symcat.errors import ModelError, Remark, SymcatWarning, listing
+from symcat.measurement.formulas import check_numbers
+from symcat.measurement.terms import Factor, parse
 from symcat.mechanisms.base import Mechanism, Unbound
 from symcat.mechanisms.odds import Effect, Odds, Term
 from symcat.tables.layout import pattern_number
 from symcat.tables.tally import Tally
+
+_INDICATOR = "missing(x)"
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,8 +36,12 @@ class LogLinearMechanism(Unbound):
     formula: str
 
     def __post_init__(self) -> None:
-        terms = formulas.parse(self.formula, "missing")
-        if not any(is_indicator for term in terms for _, is_indicator in term):
+        factors = parse(self.formula, "missing").factors
+        if others := [own.label for own in factors if own.transform not in ("", _INDICATOR)]:
+            raise ModelError(
+                f"A mechanism cannot have {others[0]}. The only function is missing(variable)."
+            )
+        if not any(factor.transform for factor in factors):
             raise ModelError(
                 'Give a formula with at least one indicator, such as "missing(a):b + missing(b)"; '
                 f"got {self.formula!r}."
@@ -42,10 +50,23 @@ class LogLinearMechanism(Unbound):
     def __repr__(self) -> str:
         return f'LogLinearMechanism("{self.formula}")'
 
+    def _remarks(self, tally: Tally) -> Sequence[Remark]:
+        """A product such as missing(a)*b brings in b, which is not worth a remark."""
+        terms = parse(self.formula, "missing").terms
+        within = [{own for own in t if not own.transform} for t in terms if _has_indicator(t)]
+        left = [
+            ":".join(factor.label for factor in term)
+            for term in terms
+            if not _has_indicator(term) and not any(set(term) <= own for own in within)
+        ]
+        text = f"Left out of the mechanism, since they have no indicator: {listing(left)}."
+        return [(f"{text} Put them in the measurement.", SymcatWarning)] * bool(left)
+
     def _bound(self, tally: Tally) -> Mechanism:
         variables = [variable.name for variable in tally.variables]
         columns, terms = [*tally.strata, *variables], []
-        for term in formulas.parse(self.formula, "missing"):
+        check_numbers(formula := parse(self.formula, "missing"), columns)
+        for term in formula.terms:
             for name, is_indicator in term:
                 if name not in (known := variables if is_indicator else columns):
                     raise ModelError(
@@ -76,6 +97,10 @@ class OwnAnswer(Unbound):
         axes = tuple(range(len(tally.variables)))
         terms = (Term(axes, ()), *(Term((axis,), (axis,)) for axis in axes))
         return Odds(repr(self), terms, partial(_name, len(tally.variables)), tally, is_shared=False)
+
+
+def _has_indicator(term: Sequence[Factor]) -> bool:
+    return any(factor.transform for factor in term)
 
 
 def _name(n_variables: int, effect: Effect, subscript: str) -> str:

@@ -16,6 +16,7 @@ from symcat.errors import (
     Problem,
     SymcatWarning,
     listing,
+    problems_in,
     warn,
 )
 from symcat.fitting.profile import ProfileLikelihood
@@ -70,6 +71,7 @@ class Estimates(WaldEstimates):
     _boundary_advice, _identification_advice = "fit.profile_interval(...)", "Look for empty groups"
     _estimate_advice = ""
     _obstacles: Any = ""  # why it did not converge, each sentence followed by a space
+    _remarks: Any = ()  # on how the model was coded
     converged: Any
     boundary: Any
     unidentified: Any
@@ -230,7 +232,13 @@ class Estimates(WaldEstimates):
                 f"{self._identification_advice}, or restrict the model."
             )
             problems.append((message, IdentifiabilityWarning))
-        return problems
+        return problems + problems_in(self._remarks)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The scores and times that were used, and then every warning."""
+        plain = (message for message, category in self._remarks if category is None)
+        return tuple(dict.fromkeys([*plain, *(message for message, _ in self._problems())]))
 
     def _parameter_grid(self, rows: Sequence[tuple[str, float, float]]) -> Grid:
         labels, flags = self._labels, _flag_texts([row[0] for row in rows], *self._flags)
@@ -241,7 +249,7 @@ class Estimates(WaldEstimates):
         return Grid(["parameter", "estimate", "std error", ""], shown).without_empty_end()
 
     def _cautions(self) -> list[Block]:
-        notes = [message for message, _ in self._problems()]
+        notes = list(self.notes)
         if gaps := self._gaps:
             notes.insert(
                 0,

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from symcat.errors import ModelError
+from symcat.errors import ModelError, Remark, SymcatWarning, listing
+from symcat.families import remarks_on
 from symcat.fitting.cells import on_cells
 from symcat.fitting.nesting import is_nested
 from symcat.fitting.profile import TableProfile
@@ -149,6 +150,22 @@ class Fit(Estimates):
     def _cov_factor(self) -> Array:  # type: ignore[override]
         return self._solution.whole.cov_factor
 
+    @cached_property
+    def _remarks(self) -> list[Remark]:
+        families, tally = (
+            (self._assembly.measurement, self._assembly.mechanism),
+            self._assembly.tally,
+        )
+        found = [remark for family in families for remark in remarks_on(family, tally)]
+        if names := self._solution.relabelled:
+            text = (
+                f"Label switching: other values of {listing(names)} give exactly the same "
+                "probabilities. The estimates and standard errors are for one labelling; see "
+                "other_maxima."
+            )
+            found.append((text, SymcatWarning))
+        return found
+
     @property
     def _labels(self) -> dict[str, str]:
         return self._solution.quantities.labels
@@ -262,6 +279,13 @@ def solution_of(fit: Fit) -> Solution:
 
 
 def confirmed(fit: Any) -> Fit:
-    if not isinstance(fit, Fit) or not fit.converged:
-        raise ModelError("Give the result of model.fit(), and one that has converged.")
+    if isinstance(fit, Estimates) and not isinstance(fit, Fit):
+        raise ModelError(
+            f"This method works on the classes of a table, and {fit._title} is a fit to records "
+            "with continuous outcomes. Use its compare, profile_interval or impute."
+        )
+    if not isinstance(fit, Fit):
+        raise ModelError(f"Give the result of model.fit(), not a {type(fit).__name__}.")
+    if not fit.converged:
+        raise ModelError(f"This needs a fit that has converged, and {fit._title} has not.")
     return fit
