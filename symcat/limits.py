@@ -34,6 +34,7 @@ MOST_TERMS = 50_000_000  # cells that the classes may lie in, at twelve bytes ea
 MOST_BCMAR_TERMS, MOST_ODDS_TERMS = 5000, 20_000  # patterns times cells, each an expression
 MOST_DESIGN_COLUMNS = 4000  # their information matrix takes ten seconds to diagonalise
 MOST_ENTRIES = 150_000_000  # of any dense result, such as a covariance matrix; 1.2 GB
+MOST_REPLICATES = 10_000_000  # of a bootstrap or a simulation
 MOST_TRACE_ENTRIES = 5_000_000  # iterations times parameters; a longer trace is not kept
 MOST_PARAMETERS_TO_WRITE = 100  # in one stratum; a Hessian grows with their square
 MOST_PARAMETERS_FOR_EXACT_RANK = 400

@@ -170,7 +170,7 @@ class Model(Typeset):
 
         The rank is that of a random point, unless `at` gives values for some parameters.
         """
-        return Identifiability(self._assembly, at)
+        return warned(Identifiability(self._assembly, at))
 
     def closed_form(self) -> ClosedForm:
         """The estimates that algebra can find, and when they are the maximum."""

@@ -15,7 +15,7 @@ LAYERS = [
     {"measurement", "mechanisms"},
     {"symbolic"},
     {"fitting"},
-    {"model", "results"},
+    {"model", "results", "estimands"},
     {"inference", "sensitivity", "bayes", "longitudinal", "continuous"},
     {"plots", "course", "cli", "__init__", "__main__"},
 ]

@@ -1,7 +1,7 @@
 """`Posterior`: draws, their summaries, and whether the chains have mixed."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +9,22 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
+from symcat.bayes import priors
 from symcat.bayes.units import Group, Units
-from symcat.errors import ConvergenceWarning, ModelError, TooLargeError, listing, warn
+from symcat.errors import (
+    ConvergenceWarning,
+    ModelError,
+    PriorWarning,
+    Remark,
+    TooLargeError,
+    listing,
+    stated,
+    warn,
+)
 from symcat.fitting.cells import cell_function, cell_index, cell_thetas, describe, on_cells
+from symcat.fitting.scales import Scale, scale_of
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
+from symcat.numeric.classes import Classes
 from symcat.numeric.functions import Array
 from symcat.results.estimate import Estimate, checked_level, span
 from symcat.tables.table import Table
@@ -97,7 +109,9 @@ class PosteriorEstimate(Estimate):
 
     def _blocks(self) -> list[Block]:
         text = (
-            f"Mean {number(self.value) or 'undefined'} (SD "
+            f"{self._scale.title}. "
+            * bool(self._scale.title)
+            + f"Mean {number(self.value) or 'undefined'} (SD "
             f"{number(self.std_error) or 'undefined'}; "
             f"95% credible interval {span(*self.conf_int())})."
         )
@@ -177,11 +191,19 @@ class Posterior(Tabular):
 
     def estimate(self, expression: Any) -> PosteriorEstimate:
         """An estimand's posterior mean, standard deviation, credible interval and diagnostics."""
-        found = PosteriorEstimate.of(self.values(expression))
+        values, title = self.values(expression), scale_of(expression, self._units.tally).title
+        found = replace(PosteriorEstimate.of(values), _scale=Scale(title=title))
         if found.note:
             advice = _ADVICE if np.isfinite(found.value) else "Use conf_int, or a larger prior."
             warn(f"{describe(expression)}: {found.note} {advice}", ConvergenceWarning)
+        if pull := priors.pull_remark(values, self._log_prior, found.ess):
+            warn(f"{describe(expression)}: {pull[0]}", PriorWarning)
+            return replace(found, note=f"{found.note} {pull[0]}".strip())
         return found
+
+    @cached_property
+    def _log_prior(self) -> Array:
+        return np.asarray(np.log(np.maximum(self._cells, 1e-300)) @ self._prior)
 
     def summary(
         self, estimands: Mapping[str, Any] | Sequence[Any] | None = None, level: float = 0.95
@@ -246,7 +268,17 @@ class Posterior(Tabular):
     def _warned(self) -> "Posterior":
         if problem := self._problem():
             warn(problem, ConvergenceWarning)
+        stated(self._remarks)
         return self
+
+    @property
+    def _remarks(self) -> list[Remark]:
+        tally = self._units.tally
+        seen, remarks = Classes.observed(tally)[0], [priors.weight_remark(tally, self._prior)]
+        if not seen.sets and any(own and tally.grid.complete not in own for own in seen.patterns):
+            text = "Where no unit is complete, the highest interactions come from the prior alone."
+            remarks.append((text, PriorWarning))
+        return remarks
 
     def _blocks(self) -> list[Block]:
         tally, (chains, draws) = self._units.tally, self._cells.shape[:2]
@@ -257,13 +289,11 @@ class Posterior(Tabular):
             shown = (number(found.value), number(found.std_error), span(*found.conf_int()))
             rows.append([*label, *shown, number(found.ess, 0), number(found.r_hat, 3)])
         names = [*tally.strata, *self.table.variables]
+        remarks = " ".join(message for message, _ in self._remarks)
         cut = " The table is cut; see summary()." if len(labels) > len(rows) else ""
         return [
             Heading(f"Posterior: {self._title}"),
-            Paragraph(
-                f"{chains} chains of {draws} draws. The prior on the cells is worth "
-                f"{self._prior.sum():g} units, against {self.table.n} observed.{cut}"
-            ),
+            Paragraph(f"{chains} chains of {draws} draws. {remarks}{cut}"),
             Grid([*names, "mean", "SD", "95% interval", "ESS", "R-hat"], rows, len(names)),
             *([Paragraph(problem)] if (problem := self._problem()) else []),
         ]

@@ -10,8 +10,9 @@ import pandas as pd
 from symcat.bayes import marginals
 from symcat.bayes.expansion import Expansion, check_two_way
 from symcat.bayes.hyperprior import gamma_of
+from symcat.bayes.priors import weight_remark
 from symcat.bayes.units import Units, check_whole, generator, is_positive
-from symcat.errors import ConvergenceWarning, ModelError, warn
+from symcat.errors import ConvergenceWarning, ModelError, stated, warn
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
 from symcat.tables.table import Table
 
@@ -124,7 +125,7 @@ def bayes_factors(
             "coarsened answers. For those, compare LogLinear fits."
         )
     parts = [marginals.associated(units, prior, samples, rng), marginals.independent(units, prior)]
-    notes = []
+    notes = [stated([weight_remark(tally, np.full(units.size, float(prior)))])]
     if nonignorable or tau is not None or kappa != 1:
         check_two_way(units)
         gamma, weights = gamma_of(table, tau, kappa, rng), np.full(units.size, float(prior))

@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from symcat.bayes.priors import weight_remark
 from symcat.bayes.units import prior_counts
-from symcat.errors import ModelError, NoClosedFormError, TooLargeError
+from symcat.errors import ModelError, NoClosedFormError, TooLargeError, stated
 from symcat.fitting.cells import cell_thetas, in_cells
 from symcat.markup import Block, Equations, Heading, Math, Paragraph, Typeset, number
 from symcat.numeric.functions import Array
@@ -126,6 +127,9 @@ class ExactPosterior(Typeset):
         self._tally, self._thetas = tally, cell_thetas(tally)
         priors = prior_counts(tally, prior, exact).reshape(len(tally.stratum_labels), -1)
         self._strata = [_Mixture(Tree(tally, s, own, exact)) for s, own in enumerate(priors)]
+        self._weight = ""
+        if not tally.is_symbolic and all(own.is_number for own in priors.ravel()):
+            self._weight = stated([weight_remark(tally, priors.astype(float))])
 
     @property
     def n_components(self) -> int:
@@ -167,6 +171,7 @@ class ExactPosterior(Typeset):
 
     def _blocks(self) -> list[Block]:
         blocks: list[Block] = [Heading("Exact posterior: ignorable missingness")]
+        blocks += [Paragraph(self._weight)] * bool(self._weight)
         if self.n_components > len(self._strata):
             text = f"It is a mixture of {self.n_components:,} terms. The posterior means are"
             lines = [

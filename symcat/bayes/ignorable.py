@@ -9,8 +9,9 @@ import pandas as pd
 from tqdm import tqdm
 
 from symcat.bayes.draws import Posterior, check_room
+from symcat.bayes.priors import weight_remark
 from symcat.bayes.units import Units, check_whole, generator, prior_counts
-from symcat.errors import ConvergenceWarning, IdentifiabilityWarning, ModelError, warn
+from symcat.errors import ConvergenceWarning, IdentifiabilityWarning, ModelError, stated, warn
 from symcat.inference.patterns import numeric_tally
 from symcat.model import Model, quiet_fit
 from symcat.numeric.functions import Array
@@ -59,7 +60,8 @@ def posterior(
 
     `prior` is the Dirichlet parameter of every cell, or one for each: 1 is uniform, and 0.5 is
     Jeffreys's. Strata are independent. Each chain keeps `draws` steps, one in every `thin`, after
-    a `warmup` that is by default a quarter as long. It warns if the chains have not mixed.
+    a `warmup` that is by default a quarter as long. It warns if the chains have not mixed, or if
+    the prior is worth over a tenth of the sample. Each estimate warns if the prior has moved it.
 
     >>> import symcat as sc
     >>> table = sc.datasets.load("slovenia").select("attendance", "independence")
@@ -90,7 +92,8 @@ def sampled(
 def posterior_mode(table: Table, prior: Any = 1.0) -> pd.Series:
     """The cell probabilities of greatest posterior density under MAR.
 
-    That is the maximum-likelihood fit with `prior` - 1 complete cases added to each cell.
+    That is the maximum-likelihood fit with `prior` - 1 complete cases added to each cell. The
+    result's `attrs["note"]` says how many that is in all.
 
     >>> import symcat as sc
     >>> posterior_mode(sc.Table.from_margins([3, 0, 5]), prior=2).round(3).tolist()
@@ -112,4 +115,6 @@ def posterior_mode(table: Table, prior: Any = 1.0) -> pd.Series:
         )
     if solution_of(fit).unidentified:
         warn("The mode is not unique. Use a prior above 1.", IdentifiabilityWarning)
-    return fit.probabilities
+    mode = fit.probabilities
+    mode.attrs["note"] = stated([weight_remark(tally, added)])
+    return mode

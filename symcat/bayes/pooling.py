@@ -21,7 +21,8 @@ class PooledEstimate(Estimate):
     """One quantity by Rubin's rules, with Barnard and Rubin's (1999) degrees of freedom.
 
     `within` and `between` are the two variances, `missing_information` is the fraction of the
-    information that the missing values cost, and `mc_error` comes of using few imputations.
+    information that the missing values cost, and `mc_error` comes of using few imputations. The
+    interval is from the t distribution.
     """
 
     df: float = np.inf
@@ -30,20 +31,17 @@ class PooledEstimate(Estimate):
     between: float = 0.0
     mc_error: float = 0.0
 
-    def conf_int(self, level: float = 0.95) -> tuple[float, float]:
-        """The t interval."""
+    def _quantile(self, level: float) -> float:
         from scipy.special import stdtrit
 
-        reach = float(stdtrit(min(self.df, 1e15), (1 + checked_level(level)) / 2)) * self.std_error
-        return self.value - reach, self.value + reach
+        return float(stdtrit(min(self.df, 1e15), (1 + checked_level(level)) / 2))
 
-    def _blocks(self) -> list[Block]:
-        text = (
+    def _sentence(self) -> str:
+        return (
             f"{number(self.value)} (std error {number(self.std_error)}; 95% interval "
-            f"{span(*self.conf_int())} on {self.df:.0f} df). {self.missing_information:.0%} of the "
-            "information is missing."
+            f"{span(*self._limits(0.95))} on {self.df:.0f} df). {self.missing_information:.0%} of "
+            "the information is missing."
         )
-        return [Paragraph(text)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,6 +56,7 @@ class PooledTest(Tabular):
     df: int
     denominator_df: float
     variance_increase: float
+    note: str = ""
 
     @property
     def p_value(self) -> float:
@@ -73,7 +72,7 @@ class PooledTest(Tabular):
         return [
             Paragraph(
                 f"{self.hypothesis}: F = {number(self.statistic, 3)} on {sizes}, "
-                f"{p_text(self.p_value)}."
+                f"{p_text(self.p_value)}. {self.note}".rstrip()
             )
         ]
 
@@ -88,6 +87,25 @@ def pooled_likelihood_ratio(
     return PooledTest(
         hypothesis, max(stacked, 0) / (df * (1 + increase)), df, denominator, increase
     )
+
+
+def _denominator_df(size: int, m: int, increase: float, complete: float) -> float:
+    freedom, inverse = size * (m - 1), 1 / increase if increase > 1e-12 else np.inf
+    if freedom <= 4:
+        return min(freedom * (1 + 1 / size) * (1 + inverse) ** 2 / 2, complete)
+    large = 4 + (freedom - 4) * (1 + (1 - 2 / freedom) * inverse) ** 2
+    a, adjusted = increase * freedom / (freedom - 2), complete * (1 - 2 / (complete + 3))
+    first, second = adjusted - 2 * (1 + a), adjusted - 4 * (1 + a)
+    if np.isinf(complete):
+        return large
+    if second <= 0:  # Reiter's expansion fails here, and tends to 4 as it nears this point
+        return min(4, adjusted)
+    terms = (
+        first / ((1 + a) ** 2 * second)
+        + (8 * first / second + 4) / ((1 + a) * second)
+        + (4 / first + 16 * first / second**2 + 8 / second) / second
+    )
+    return 4 + 1 / (1 / second + a**2 * terms / (freedom - 4))
 
 
 class Pooled(WaldEstimates):
@@ -160,7 +178,10 @@ class Pooled(WaldEstimates):
         return pd.DataFrame(rows, self._names, columns)
 
     def wald_test(self, restrictions: Sequence[Any] | None = None) -> PooledTest:
-        """That these quantities, by default all, are zero (Li, Raghunathan and Rubin 1991)."""
+        """That these quantities, by default all, are zero (Li, Raghunathan and Rubin 1991).
+
+        With finite complete-data degrees of freedom, those of the denominator are Reiter's (2007).
+        """
         names = self._names if restrictions is None else restrictions
         chosen = self._positions(names if isinstance(names, list | tuple | pd.Index) else [names])
         if len(chosen) > 1 and not self._has_covariances:
@@ -178,12 +199,9 @@ class Pooled(WaldEstimates):
             )
         precision, size = np.linalg.inv(self._within[block]), len(chosen)
         increase = float((1 + 1 / self._m) * np.trace(self._between[block] @ precision) / size)
-        freedom, inverse = size * (self._m - 1), 1 / increase if increase > 1e-12 else np.inf
-        denominator = freedom * (1 + 1 / size) * (1 + inverse) ** 2 / 2
-        if freedom > 4:
-            denominator = 4 + (freedom - 4) * (1 + (1 - 2 / freedom) * inverse) ** 2
+        denominator = _denominator_df(size, self._m, increase, self._df)
         statistic = float(mean @ precision @ mean) / (size * (1 + increase))
-        return PooledTest("Pooled Wald test", statistic, size, min(denominator, self._df), increase)
+        return PooledTest("Pooled Wald test", statistic, size, denominator, increase)
 
     def _blocks(self) -> list[Block]:
         rows = [

@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
 
-from symcat.errors import DataError, ModelError
+from symcat.errors import DataError, ModelError, TooLargeError
 from symcat.fitting.cells import cell_index
 from symcat.inference.patterns import numeric_tally
+from symcat.limits import MOST_ENTRIES
 from symcat.numeric.classes import Classes, Key
 from symcat.numeric.functions import Array, compact
 from symcat.tables.table import Table
@@ -29,6 +30,7 @@ class Group:
     classes: Classes
     counts: Array
     cells: Array  # (class, cell of the class), numbered through all the strata
+    rows: Array  # of its classes, among those of the table
 
     @property
     def keys(self) -> list[Key]:
@@ -66,11 +68,45 @@ class Units:
         for length in pd.unique(lengths[order][lengths[order] > 1]):
             rows = order[lengths[order] == length]
             cells = matrix.indices[matrix.indptr[rows, None] + np.arange(length)]
-            self.groups.append(Group(classes.take(rows), counts[rows].astype(np.int64), cells))
+            self.groups.append(
+                Group(classes.take(rows), counts[rows].astype(np.int64), cells, rows)
+            )
+
+    def check_room(self, m: int) -> None:
+        """For so many imputations."""
+        width = self.size + sum(group.cells.size for group in self.groups)
+        if m > (most := MOST_ENTRIES // width):
+            raise TooLargeError(
+                f"There is room for {most:,} imputations of this table; got m={m:,}. Ask for "
+                "fewer, or choose fewer variables."
+            )
 
     def table_of(self, counts: Array) -> Table:
         """With these counts in the cells."""
         return Table(replace(self.tally.of_cells(counts), notes=("Imputed.",)))
+
+    def _class_numbers(self) -> Array:
+        """For each row of the tally that has units."""
+        tally, classes = self.tally, Classes.observed(self.tally)[0]
+        is_coarse = np.any(tally.codes > np.array(tally.grid.sizes), axis=1)
+        numbers = np.cumsum((tally.counts != 0) & ~is_coarse) - 1
+        sets = {(classes.stratum[number], own): number for number, own in classes.sets.items()}
+        for row in np.flatnonzero((tally.counts != 0) & is_coarse):
+            numbers[row] = sets[tally.stratum[row], tally.cells_of(tally.codes[row])]
+        return numbers
+
+    def by_group(self, rows: Array, cells: Array) -> list[Array]:
+        """Each group's counts, from single units' tally rows and cells (imputation, unit)."""
+        numbers, found = self._class_numbers()[rows], []
+        for group in self.groups:
+            is_own = np.isin(numbers, group.rows)
+            entries = (group.rows[:, None] * np.int64(self.size) + group.cells).ravel()
+            order = np.argsort(entries)
+            wanted = numbers[is_own] * np.int64(self.size) + cells[:, is_own]
+            places = order[np.searchsorted(entries, wanted, sorter=order)]
+            counts = [np.bincount(own, minlength=len(entries)) for own in places]
+            found.append(np.reshape(counts, (len(cells), *group.cells.shape)))
+        return found
 
     @cached_property
     def informative(self) -> list[Group]:

@@ -14,7 +14,7 @@ from symcat.errors import ConvergenceWarning, ModelError, Problem, listing
 from symcat.fitting.search import Optimum
 from symcat.fitting.uncertainty import Assessment, Covariance, assess
 from symcat.markup import Block, Heading, Paragraph, number
-from symcat.numeric.functions import Array
+from symcat.numeric.functions import Array, dense, ratio
 from symcat.numeric.optimality import Geometry
 from symcat.results.estimates import METHOD_NAMES, Estimates
 from symcat.tables.display import unused_name
@@ -159,7 +159,10 @@ class RecordsFit(Estimates):
 
     def _profile(self, expression: Any) -> RecordsProfile:
         function = self._model._names.function([expression])
-        return RecordsProfile(self._optimum, self._model._likelihood, function)
+        moves = dense(function.jacobian(self._point))[0] @ self._cov_factor
+        step = np.nan_to_num(3 * self._cov_factor @ ratio(moves, np.linalg.norm(moves) + 0 * moves))
+        ends = [self._model._likelihood_at(self._point + sign * step)[0] for sign in (-1, 1)]
+        return RecordsProfile(self._optimum, ends, function)
 
     def _within(self, larger: Any) -> tuple[Sequence[str], float, bool] | None:
         gain = larger.loglik - self.loglik

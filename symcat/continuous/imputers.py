@@ -49,19 +49,26 @@ class ImputerComparison(Tabular):
         return {name: dict(own) for name, own in self._failures.items()}
 
     def _blocks(self) -> list[Block]:
-        bias = self._estimates.bias.xs("each", level="strategy").unstack(0, sort=False)
+        each = self._estimates.bias.xs("each", level="strategy")
+        bias = _wide(each.swaplevel())
         return [
             Heading("Imputers compared on simulated records"),
             Paragraph("The bias of the estimates, when each imputation is analysed:"),
             frame_grid(bias, 3),
             Paragraph("The standardised squared imputation bias:"),
-            frame_grid(self._ssib["mean"].unstack(sort=False), 3),
+            frame_grid(_wide(self._ssib["mean"]), 3),
             *(
                 Paragraph(f"{name} failed in {own.total()} replicates.")
                 for name, own in self._failures.items()
                 if own
             ),
         ]
+
+
+def _wide(values: pd.Series) -> pd.DataFrame:
+    """The last level as columns, in order. pandas 2 scrambles the values in unstack(sort=False)."""
+    rows, columns = values.index.droplevel(-1), values.index.get_level_values(-1)
+    return values.unstack().reindex(index=rows.unique(), columns=columns.unique())
 
 
 def _imputations(imputer: Any, records: Records, m: int, rng: np.random.Generator) -> Array:

@@ -11,7 +11,7 @@ import sympy as sp
 
 from symcat.bayes.units import check_whole, generator
 from symcat.continuous.fit import RecordsFit
-from symcat.errors import ModelError, Remark, warned
+from symcat.errors import ApproximationWarning, ModelError, Remark, warn, warned
 from symcat.fitting.names import Names
 from symcat.limits import AGREEMENT
 from symcat.markup import Block, Heading, Paragraph, Typeset
@@ -29,20 +29,30 @@ from symcat.tables.records import Columns, Records, columns_of
 class Compiled:
     """numpy functions of the `parameters`, given in order or by name."""
 
-    def __init__(self, parameters: tuple[sp.Symbol, ...], likelihood: UnitLikelihood) -> None:
-        self.parameters, self._likelihood = parameters, likelihood
+    def __init__(self, model: "RecordsModel") -> None:
+        self.parameters, self._model = model.parameters, model
+
+    def _evaluated(self, name: str, params: Any) -> Any:
+        point = vector(params, self.parameters, "params")
+        likelihood, is_accurate = self._model._likelihood_at(point)
+        if not is_accurate:
+            warn(
+                "The mechanism is so steep here that its integral is not accurate.",
+                ApproximationWarning,
+            )
+        return getattr(likelihood, name)(point)
 
     def loglik(self, params: Any) -> float:
         """The log-likelihood."""
-        return self._likelihood.loglik(vector(params, self.parameters, "params"))
+        return float(self._evaluated("loglik", params))
 
     def score(self, params: Any) -> Array:
         """Its gradient."""
-        return self._likelihood.score(vector(params, self.parameters, "params"))
+        return np.asarray(self._evaluated("score", params))
 
     def hessian(self, params: Any) -> Array:
         """Its second derivatives."""
-        return self._likelihood.hessian(vector(params, self.parameters, "params"))
+        return np.asarray(self._evaluated("hessian", params))
 
 
 class RecordsModel(Typeset, ABC):
@@ -100,6 +110,10 @@ class RecordsModel(Typeset, ABC):
     @abstractmethod
     def _likelihood(self) -> UnitLikelihood: ...
 
+    def _likelihood_at(self, point: Array) -> tuple[UnitLikelihood, bool]:
+        """With as many nodes as this point needs, and whether they are enough."""
+        return self._likelihood, True
+
     @property
     @abstractmethod
     def _start(self) -> Array: ...
@@ -125,7 +139,7 @@ class RecordsModel(Typeset, ABC):
 
     def compile(self) -> Compiled:
         """The log-likelihood, score and Hessian of these records, as numpy functions."""
-        return Compiled(self.parameters, self._likelihood)
+        return Compiled(self)
 
     def _checked(self, given: Any, what: str, least: float) -> Array:
         point = vector(given, self.parameters, what)

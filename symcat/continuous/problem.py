@@ -130,9 +130,11 @@ class RecordsProblem:
 
 
 class RecordsProfile(ProfileLikelihood):
-    def __init__(self, optimum: Optimum, other: UnitLikelihood, estimand: VectorFunction) -> None:
-        # A mechanism is steeper at a limit than at the maximum, so the finer quadrature is taken.
-        finer = max(optimum.problem.likelihood, other, key=lambda own: own.n_nodes)
+    def __init__(
+        self, optimum: Optimum, others: Sequence[UnitLikelihood], estimand: VectorFunction
+    ) -> None:
+        # A mechanism is steeper at a limit than at the maximum, so the finest quadrature is taken.
+        finer = max(optimum.problem.likelihood, *others, key=lambda own: own.n_nodes)
         self._problem = replace(optimum.problem, likelihood=finer)
         self.point, self.units, self.estimand = optimum.point, finer.n, estimand
         self.objective, self.constraints = finer.per_unit, self._problem.constraints

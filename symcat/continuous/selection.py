@@ -5,6 +5,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise, takewhile
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from symcat.continuous.model import RecordsModel
 from symcat.continuous.problem import RecordsProblem
 from symcat.continuous.stochastic import stochastic_em
 from symcat.errors import DataError, ModelError, TooLargeError
-from symcat.fitting.search import Optimum, best_of, multi_start
+from symcat.fitting.search import Optimum, multi_start
 from symcat.longitudinal.equations import check_determined
 from symcat.measurement.scores import checked_scores, checked_times
 from symcat.numeric.functions import Array
@@ -31,7 +32,7 @@ from symcat.tables.records import Records, columns_of
 
 # Nodes in each dimension, by the number of dimensions. A fit is accepted if the next size agrees.
 _NODES = {0: (1, 1), 1: (12, 24, 64, 192, 512, 1024), 2: (12, 24, 48), 3: (10, 16, 24)}
-_QUADRATURE_ERROR = 1e-4
+_QUADRATURE_ERROR, _MISLEADING_ERROR = 1e-4, 0.1
 
 
 def _group(
@@ -96,7 +97,7 @@ class GaussianSelection(RecordsModel):
         """The same model for other outcomes of the same units."""
         model = copy.copy(self)
         model._records = records
-        for name in ("_likelihood", "_start"):
+        for name in ("_quadratures", "_start"):
             model.__dict__.pop(name, None)
         return model
 
@@ -184,8 +185,16 @@ class GaussianSelection(RecordsModel):
         return UnitLikelihood(groups, len(point))
 
     @cached_property
+    def _quadratures(self) -> list[UnitLikelihood]:
+        """With more and more nodes."""
+        found = [self._by_quadrature(0), self._by_quadrature(1)]
+        while (finer := self._by_quadrature(len(found))).n_nodes > found[-1].n_nodes:
+            found.append(finer)
+        return found
+
+    @property
     def _likelihood(self) -> UnitLikelihood:
-        return self._by_quadrature(1)
+        return self._quadratures[1]
 
     @cached_property
     def _start(self) -> Array:
@@ -231,7 +240,7 @@ class GaussianSelection(RecordsModel):
         return np.asarray(noise @ Completer(self).upper(point[None])[0])
 
     def _search(self, start: Array | None, max_iterations: int) -> tuple[Optimum, str]:
-        likelihood, constraints = self._by_quadrature(0), self._constraints
+        likelihood, constraints = self._quadratures[0], self._constraints
         held = self._psis.start + np.flatnonzero([0 in lags for lags in self._logits.lags])
         ignorable = RecordsProblem.at(likelihood, constraints, self._start, held).by_newton(
             self._start, max_iterations if start is None else 100
@@ -240,40 +249,61 @@ class GaussianSelection(RecordsModel):
         middle = self._start.copy()
         middle[: self._psis.start] = ignorable.point[: self._psis.start]
         problem = RecordsProblem.at(likelihood, constraints, middle)
-        best = problem.by_newton(ignorable.point if start is None else start, max_iterations)
+        first = problem.by_newton(ignorable.point if start is None else start, max_iterations)
+        if start is None and not held.size:
+            first = replace(first, path=np.vstack([ignorable.path, first.path[1:]]))
+        refined: list[tuple[Optimum, Optimum]] = []
+
+        def checked(rough: Optimum) -> Optimum:
+            """Maxima are compared only once each has enough nodes."""
+            known = (
+                own for end, own in refined if own.geometry.is_maximum and end.is_level_with(rough)
+            )
+            refined.append((rough, next(known, None) or self._refined(rough, max_iterations)))
+            return refined[-1][1]
 
         def batch(number: int, _: Optimum) -> Iterator[Optimum]:
             """The others adapt to each effect of the unseen outcome before it is freed."""
             strength = np.random.default_rng(number).uniform(0.5, 3) if number else 1.5
             for tilted in (self._tilted(middle, strength), self._tilted(middle, -strength)):
                 near = RecordsProblem.at(likelihood, constraints, tilted, held).by_newton(tilted, 6)
-                yield problem.by_newton(near.point, max_iterations)
+                yield checked(problem.by_newton(near.point, max_iterations))
 
+        best = checked(first)
         if start is None and held.size:
             best = multi_start(best, batch)
-        elif start is None:
-            best = replace(best, path=np.vstack([ignorable.path, best.path[1:]]))
-        refined = [self._refined(own, max_iterations) for own in (best, *best.local_maxima)]
-        best = best_of([optimum for optimum, _ in refined])
-        if any(optimum.path is best.path and is_accurate for optimum, is_accurate in refined):
+        if self._level_for(best.point) is not None:
             return best, ""
         return best, (
             "The fit did not converge: the mechanism is so steep in an unseen outcome that its "
             "integral is not accurate. A coefficient may be running to infinity. Simplify it."
         )
 
-    def _refined(self, optimum: Optimum, max_iterations: int) -> tuple[Optimum, bool]:
-        """Go on with more nodes until they change nothing, and say whether that came about."""
-        optimum = replace(optimum, local_maxima=()) if optimum.local_maxima else optimum
-        for level in range(1, len(_NODES[1])):
-            finer = replace(optimum.problem, likelihood=self._by_quadrature(level))
-            if finer.likelihood.n_nodes == optimum.problem.likelihood.n_nodes and level > 1:
+    def _refined(self, optimum: Optimum, max_iterations: int) -> Optimum:
+        """Go on with more nodes until they change nothing.
+
+        With too few, the search can follow their error towards a steep mechanism. It then goes on
+        from its last point at which they were nearly right.
+        """
+        for finer in self._quadratures[1:]:
+            rough = optimum.problem.likelihood
+            if abs(finer.loglik(optimum.point) - optimum.loglik) < _QUADRATURE_ERROR:
                 break
-            error = abs(finer.loglik(optimum.point) - optimum.loglik)
-            if error < _QUADRATURE_ERROR or not optimum.geometry.is_maximum:
-                return optimum, True
-            optimum = finer.by_newton(optimum.point, max_iterations)
-        return optimum, False
+            errors = (abs(finer.loglik(x) - rough.loglik(x)) for x in optimum.path[1:])
+            last = sum(1 for _ in takewhile(lambda error: error < _MISLEADING_ERROR, errors))
+            problem = replace(optimum.problem, likelihood=finer)
+            optimum = problem.by_newton(optimum.path[last], max_iterations)
+        return optimum
+
+    def _level_for(self, point: Array) -> int | None:
+        """The first of the quadratures that is accurate here, since the next agrees with it."""
+        with np.errstate(all="ignore"):
+            pairs = enumerate(pairwise(own.loglik(point) for own in self._quadratures))
+            return next((n for n, (a, b) in pairs if not abs(a - b) >= _QUADRATURE_ERROR), None)
+
+    def _likelihood_at(self, point: Array) -> tuple[UnitLikelihood, bool]:
+        level = self._level_for(point)
+        return self._quadratures[-1 if level is None else level + 1], level is not None
 
     def _fit(
         self, method: str, start: Array | None, max_iterations: int | None, **options: Any
@@ -282,7 +312,7 @@ class GaussianSelection(RecordsModel):
             return RecordsFit(self, *self._search(start, max_iterations or 150))
         point, chains, trouble = stochastic_em(self, start, max_iterations or 1000, **options)
         try:
-            likelihood = self._likelihood
+            likelihood = self._likelihood_at(point)[0]
         except TooLargeError:  # the estimates stand, with no log-likelihood
             likelihood = UnitLikelihood([], len(point))
         problem = RecordsProblem(likelihood, self._constraints, point, np.eye(len(point)))

@@ -9,7 +9,7 @@ import pandas as pd
 import sympy as sp
 
 from symcat.errors import ConvergenceWarning, warn
-from symcat.fitting.cells import cell_index, cell_thetas, event_cells
+from symcat.fitting.cells import Estimand, cell_index, cell_thetas, event_cells, in_cells
 from symcat.fitting.maximum import find_maximum
 from symcat.fitting.names import Names, Quantities
 from symcat.fitting.parts import Part, WrittenPart, best_possible
@@ -96,6 +96,8 @@ class Assembly(Plan):
         cells = dict(zip(map(str, cell_thetas(self.tally)), self._cells, strict=True))
         known = self.symbols | {name: x for name, x in cells.items() if name not in self.symbols}
         names = Names(self.parameters, known, self.definitions, self.quantities.labels)
+        if isinstance(given, Estimand):
+            given = in_cells(self.tally, given)
         return names.expression(self.probability(given) if isinstance(given, Mapping) else given)
 
     # --- Counts of parameters and degrees of freedom
@@ -141,31 +143,9 @@ class Assembly(Plan):
         return int((self._n_classes - 1).sum())
 
     @property
-    def sample_df(self) -> int:
-        """The degrees of freedom of the strata that have units."""
-        return int((self._n_classes - 1) @ self._has_units)
-
-    @property
     def rank(self) -> int:
-        """How many combinations of the parameters the data can determine."""
+        """How many combinations of the parameters are determined, if every pattern occurs."""
         return self.n_parameters - sum(p.evaluator.unseen_directions.shape[1] for p in self.parts)
-
-    @cached_property
-    def sample_rank(self) -> int:
-        """The rank without what only a stratum with no units would determine."""
-        lost = 0
-        for part in self.parts:
-            if not (has_units := self._has_units[list(part.strata)]).all():
-                own = part.evaluator
-                lost += len(own.start) - own.unseen_directions.shape[1] - own.rank_within(has_units)
-        return self.rank - lost
-
-    @property
-    def is_mar_on_boundary(self) -> bool:
-        """Whether the mechanism is MAR and gives an empty class of the data no probability."""
-        return self.mechanism == MAR() and len(self.sample[0]) < int(
-            self._n_classes @ self._has_units
-        )
 
     # --- An ignorable mechanism's own maximum
 

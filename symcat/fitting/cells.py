@@ -1,8 +1,10 @@
 """The cells of a table, and estimands in their probabilities, which mean the same in any model."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,10 +13,61 @@ import sympy as sp
 from symcat.errors import DataError, ModelError, listing
 from symcat.measurement.base import cell_probabilities
 from symcat.measurement.saturated import Saturated
+from symcat.numeric.classes import Classes
 from symcat.numeric.functions import Array, VectorFunction
 from symcat.symbolic.functions import vector_function
 from symcat.tables.reshape import matching_strata
 from symcat.tables.tally import Tally, Variable
+
+
+class Stated(NamedTuple):
+    """An estimand on one table: a `formula` in the probabilities of some `events`."""
+
+    events: Sequence[Array]  # each as positions in `cell_thetas`, within one stratum
+    formula: Callable[..., sp.Expr]
+    title: str
+    is_ratio: bool  # or else it lies between -1 and 1
+    supports: Sequence[Array]  # the events that must each have enough units
+
+
+class Estimand(ABC):
+    """A measure from `sc.estimands`."""
+
+    @abstractmethod
+    def _on(self, tally: Tally) -> Stated: ...
+
+
+@dataclass(frozen=True, repr=False)
+class _Logged(Estimand):
+    inner: Estimand
+
+    def __repr__(self) -> str:
+        return repr(self.inner)
+
+    def _on(self, tally: Tally) -> Stated:
+        if not (own := self.inner._on(tally)).is_ratio:
+            return own
+        return own._replace(formula=lambda *events: sp.log(own.formula(*events)), is_ratio=False)
+
+
+def as_tested(estimand: Any) -> Any:
+    """What is zero if there is no association, and nearly normal: of a named ratio, its log."""
+    return _Logged(estimand) if isinstance(estimand, Estimand) else estimand
+
+
+def in_events(tally: Tally, estimand: Any) -> tuple[Sequence[Array], Callable[..., sp.Expr]]:
+    """Of a dict of levels or a named measure, neither of which has any symbol of its own."""
+    if isinstance(estimand, Estimand):
+        return estimand._on(tally)[:2]
+    return [event_cells(tally, estimand)], sp.Add
+
+
+def observed_units(tally: Tally, cells: Array) -> float:
+    """The units that are known to lie among some cells."""
+    classes, counts = Classes.observed(tally)
+    outside = np.ones(classes.sums.shape[1])
+    outside[cells] = 0
+    return float(counts[classes.sums @ outside < 0.5].sum())
 
 
 def cell_thetas(tally: Tally) -> tuple[sp.Expr, ...]:
@@ -37,15 +90,16 @@ def event_cells(tally: Tally, levels: Mapping[str, Hashable]) -> Array:
 def in_cells(tally: Tally, estimand: Any, others: Sequence[sp.Symbol] = ()) -> sp.Expr:
     """A dict of levels, a cell's name or an expression, in the symbols of `cell_thetas`."""
     thetas = cell_thetas(tally)
-    if isinstance(estimand, Mapping):
-        return sp.Add(*(thetas[cell] for cell in event_cells(tally, estimand)))
+    if isinstance(estimand, Mapping | Estimand):
+        events, formula = in_events(tally, estimand)
+        return formula(*(sp.Add(*(thetas[cell] for cell in cells)) for cells in events))
     estimand = sp.Symbol(estimand) if isinstance(estimand, str) else estimand
     known = {str(symbol): symbol for symbol in (*thetas, *others)}
     if not isinstance(estimand, sp.Expr) or not set(map(str, estimand.free_symbols)) <= set(known):
         raise ModelError(
-            "Give a dict of levels, or a SymPy expression in the cell probabilities "
-            f"{listing(known)}, such as Model(table).probability(...) returns. Text is a name, "
-            f"never a formula. Got {estimand!r}."
+            "Give a dict of levels, one of sc.estimands, or a SymPy expression in the cell "
+            f"probabilities {listing(known)}, such as Model(table).probability(...) returns. "
+            f"Text is a name, never a formula. Got {estimand!r}."
         )
     return estimand.xreplace({symbol: known[symbol.name] for symbol in estimand.free_symbols})
 

@@ -22,7 +22,6 @@ from symcat.numeric.classes import Classes
 from symcat.numeric.em import EMModel
 from symcat.numeric.factored import FactoredModel
 from symcat.numeric.functions import Affine, Array, VectorFunction, dense
-from symcat.numeric.kronecker import independent
 from symcat.numeric.likelihood import Likelihood, MatrixForm, per_unit
 from symcat.numeric.loglinear import Coefficients, LogLinearEM, LogLinearForm
 from symcat.numeric.optimality import Geometry, examine
@@ -85,10 +84,6 @@ class Evaluator(ABC):
     def unseen_directions(self) -> Array:
         """At the first generic point, the directions in which no class probability changes."""
         return np.zeros((len(self.start), 0))
-
-    def rank_within(self, strata: Array) -> int:
-        """How many combinations of the parameters these strata determine."""
-        return len(self.start) * bool(strata.any())
 
     @property
     def probabilities(self) -> list[VectorFunction]:
@@ -161,9 +156,6 @@ class LogLinearMatrix(Evaluator):
 
     def geometry(self, point: Array, counts: Array) -> Geometry:
         return self.likelihood.geometry(point, counts)
-
-    def rank_within(self, strata: Array) -> int:
-        return len(independent(self.design.gram(strata)))
 
 
 class Formulas(Evaluator):
@@ -288,12 +280,6 @@ class Formulas(Evaluator):
         if self.spec.factor == "mechanism" or not len(self.start):
             return np.zeros((len(self.start), 0))
         return np.asarray(scipy.linalg.null_space(self._generic_jacobian, rcond=1e-11))
-
-    def rank_within(self, strata: Array) -> int:
-        rows = strata[self.classes.stratum]
-        rows = strata.repeat(self.classes.grid.n_cells) if self.ignores_mechanism else rows
-        jacobian = self._generic_jacobian[rows]
-        return int(np.linalg.matrix_rank(jacobian, 1e-9)) if jacobian.size else 0
 
     def rank(self, choice: int = 0) -> JacobianRank:
         """The exact rank at a random rational point; different choices give different points."""

@@ -9,8 +9,9 @@ import numpy as np
 import sympy as sp
 
 from symcat.errors import ModelError, listing
-from symcat.fitting.cells import event_cells
+from symcat.fitting.cells import Estimand, in_events
 from symcat.fitting.parts import Part
+from symcat.fitting.scales import Kind, Scale, scale_of
 from symcat.numeric.functions import Array, VectorFunction, chained, dense, scattered_sum
 from symcat.symbolic.functions import vector_function
 from symcat.tables.layout import name_in_stratum
@@ -23,8 +24,8 @@ def as_expression(given: Any, labels: Mapping[str, str]) -> sp.Expr:
         return sp.Symbol(next((name for name, label in labels.items() if label == given), given))
     if not isinstance(given, sp.Expr) or isinstance(given, sp.MatrixBase):
         raise ModelError(
-            "Give a SymPy expression, a parameter's name or, for a table, a dict of levels; "
-            f"got {given!r}."
+            "Give a SymPy expression, a parameter's name or, for a table, a dict of levels or one "
+            f"of sc.estimands; got {given!r}."
         )
     return given
 
@@ -132,22 +133,44 @@ class Quantities:
         number = next(n for n, part in enumerate(self._parts) if cell // size in part.strata)
         return number, True, cell - self._parts[number].strata[0] * size
 
+    def _event(self, cells: Array) -> list[tuple[int, bool, int]]:
+        number, _, row = self._cell(int(cells[0])) if len(cells) else (0, True, 0)
+        return [(number, True, own) for own in (cells - cells[:1] + row).tolist()]
+
+    @cached_property
+    def _kinds(self) -> dict[str, Kind]:
+        found: dict[str, Kind] = {}
+        for part in self._parts:
+            own = part.evaluator
+            kinds = np.select([own.is_odds, own.is_positive], ["odds", "probability"], "number")
+            found.update(zip(part.parameter_names, kinds.tolist(), strict=True))
+        return found
+
+    def kind(self, name: str) -> Kind:
+        return self._kinds.get(name) or ("probability" if name in self._cells else "number")
+
+    def scale(self, estimand: Any) -> Scale:
+        own = as_expression(estimand, self.labels) if isinstance(estimand, str) else estimand
+        return scale_of(own, self._tally, self.kind)
+
     def _has(self, name: str) -> bool:
         return name in self._own or name in self._cells
 
     def covers(self, given: Iterable[Any]) -> bool:
-        own = (as_expression(x, self.labels) for x in given if not isinstance(x, Mapping))
+        own = (
+            as_expression(x, self.labels) for x in given if not isinstance(x, Mapping | Estimand)
+        )
         return all(self._has(symbol.name) for item in own for symbol in item.free_symbols)
 
     def function(self, given: Sequence[Any], also: Collection[int] = ()) -> Estimands:
         """Of the parts that they involve, and `also` of some others."""
         expressions, inputs = list[sp.Expr](), dict[sp.Symbol, list[tuple[int, bool, int]]]()
         for item in given:
-            if isinstance(item, Mapping):
-                expressions.append(event := sp.Symbol(f" event {len(expressions)}"))
-                cells = event_cells(self._tally, item)
-                number, _, row = self._cell(int(cells[0])) if len(cells) else (0, True, 0)
-                inputs[event] = [(number, True, own) for own in (cells - cells[:1] + row).tolist()]
+            if isinstance(item, Mapping | Estimand):
+                events, formula = in_events(self._tally, item)
+                symbols = [sp.Symbol(f" event {len(inputs) + n}") for n in range(len(events))]
+                inputs |= dict(zip(symbols, map(self._event, events), strict=True))
+                expressions.append(formula(*symbols))
                 continue
             expressions.append(own := as_expression(item, self.labels))
             check_known(own, self._has, self._own, "model.probability(...) or model.symbols")

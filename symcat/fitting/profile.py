@@ -5,7 +5,7 @@ Profile intervals, intervals of ignorance and tipping points are all series of s
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symcat.fitting import plan
+from symcat.fitting.scales import Scale
 from symcat.fitting.solution import Solution
 from symcat.limits import GRADIENT_TOLERANCE
 from symcat.numeric.functions import Array, Stacked, VectorFunction, dense, diagonal
@@ -66,6 +67,7 @@ class ProfilePoint:
     value: float
     std_error: float = np.nan  # with the held parameters known; NaN if it is still not determined
     is_on_boundary: bool = False
+    interval_scale: Scale = field(default=Scale(), kw_only=True)
 
 
 class ProfileLikelihood(ABC):
@@ -78,6 +80,7 @@ class ProfileLikelihood(ABC):
     objective: Objective
     scale: float  # roughly how far the estimand would move if every unit changed
     other_starts: list[Array]  # none if there can be no other maximum
+    interval_scale = Scale()
 
     @abstractmethod
     def coordinates(self, near: Array, held: Sequence[int]) -> Iterator[Coordinates]:
@@ -93,7 +96,9 @@ class ProfileLikelihood(ABC):
 
     def _at(self, point: Array, *details: Any) -> ProfilePoint:
         loss = self.units * (self._highest - self.objective.value(point))
-        return ProfilePoint(point, loss, self.value(point), *details)
+        return ProfilePoint(
+            point, loss, self.value(point), *details, interval_scale=self.interval_scale
+        )
 
     def maximise(
         self, near: Array, held: Sequence[int] = (), penalty: Penalty | None = None
@@ -123,6 +128,7 @@ class TableProfile(ProfileLikelihood):
     def __init__(self, solution: Solution, estimand: Any, also: Sequence[str] = ()) -> None:
         further = [n for n, p in enumerate(solution.parts) if {*also} & {*p.parameter_names}]
         self.estimand = function = solution.quantities.function([estimand], further)
+        self.interval_scale = solution.quantities.scale(estimand)
         self.optima = [solution.optima[number] for number in function.numbers]
         parts = self.parts = [optimum.problem for optimum in self.optima]
         self.names = [name for part in parts for name in part.parameter_names]

@@ -1,15 +1,18 @@
 """Refits of one part to many tables that differ only in their counts."""
 
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from symcat.errors import TooLargeError
+from symcat.errors import ModelError, TooLargeError
 from symcat.fitting import plan
 from symcat.fitting.maximum import find_maximum, local_maximum
 from symcat.fitting.parts import Part, WrittenPart
 from symcat.fitting.search import Optimum, best_of
+from symcat.limits import MOST_ENTRIES, MOST_REPLICATES
 from symcat.numeric.batch import maximise_batch
 from symcat.numeric.em import run_em
 from symcat.numeric.functions import Array
@@ -29,6 +32,17 @@ class Refits:
     on_boundary: Array
     not_unique: Array
     inadmissible: Array | None  # None where the model has no single closed form
+
+
+def check_replicates(replicates: Any, width: int, what: str) -> None:
+    """Before any is drawn. Each keeps `width` numbers."""
+    if not isinstance(replicates, numbers.Integral) or replicates < 2:
+        raise ModelError(f"{what} needs at least 2 replicates; got {replicates!r}.")
+    if int(replicates) > (most := min(MOST_REPLICATES, MOST_ENTRIES // max(width, 1))):
+        raise TooLargeError(
+            f"{what} of this size can have {most:,} replicates; got {replicates:,}. A few thousand "
+            "are enough for an interval or a p-value."
+        )
 
 
 def resample(part: Part, replicates: int, rng: np.random.Generator) -> Array:

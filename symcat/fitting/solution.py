@@ -202,12 +202,11 @@ class Solution:
         return classes, np.where((totals > 1e-15) & (exposures > 1e-100), exposures * totals, 0)
 
     def gain_of(self, larger: "Solution") -> tuple[float, bool]:
-        """Its gain in log-likelihood, and whether a boundary bears on the likelihood ratio."""
+        """Its gain in log-likelihood, and whether either fit is on the boundary."""
         is_on_boundary = bool(self.boundary or larger.boundary)
         if self.assembly.is_ignorable and self.assembly.mechanism == larger.assembly.mechanism:
             return larger.ignorable_loglik - self.ignorable_loglik, is_on_boundary
-        is_on_boundary |= self.assembly.is_mar_on_boundary or larger.assembly.is_mar_on_boundary
-        return larger.loglik - self.loglik, bool(is_on_boundary)
+        return larger.loglik - self.loglik, is_on_boundary
 
     # --- Parameters and flags
 

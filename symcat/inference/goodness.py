@@ -1,38 +1,44 @@
 """Likelihood-ratio, Pearson, Neyman and Wald tests of fit, and residuals."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from symcat.errors import BoundaryWarning, ModelError, warn
-from symcat.fitting.evaluators import SaturatedMatrix
+from symcat.errors import ModelError, Remark, stated
+from symcat.fitting import degrees
 from symcat.fitting.solution import Solution
+from symcat.inference.distance import wald_of_fit
+from symcat.inference.null_distribution import Simulated, simulated
 from symcat.inference.patterns import Zeros, by_pattern
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
-from symcat.measurement.loglinear import LogLinear
 from symcat.measurement.matrices import Restricted
 from symcat.measurement.saturated import Saturated
 from symcat.mechanisms.ignorable import MAR, MCAR
 from symcat.model import Model, quiet_fit
 from symcat.numeric.classes import Classes
-from symcat.numeric.functions import Array, dense, weighted_log
+from symcat.numeric.functions import Array, weighted_log
+from symcat.results.chi_square import ON_BOUNDARY, STATISTICS, UNTESTABLE, sparseness, tested_counts
+from symcat.results.estimates import likelihood_ratio_test
 from symcat.results.fit import Fit, confirmed, solution_of
 from symcat.results.wald import chi_square_tail
 from symcat.tables.table import Table
 
 _NO_UNITS = 1e-9  # an expected count below this is zero
-_NAMES = {
-    "likelihood_ratio": "likelihood ratio",
-    "pearson": "Pearson",
-    "neyman": "Neyman",
-    "wald": "Wald",
-}
+_NO_WALD = "The Wald statistic is left out, since the model cannot match a cell that is empty."
+_ADVICE = "Give replicates= for a parametric bootstrap."
 
 
 @dataclass(frozen=True, repr=False)
 class GoodnessOfFit(Tabular):
-    """Statistics with one chi-square limit. One that does not apply is NaN; `note` says why."""
+    """Statistics with one chi-square limit. One that does not apply is NaN; `note` says why.
+
+    `replicates` is the number of simulated tables behind the p-values, if there are any, and
+    `n_dropped` the number that could not be fitted.
+    """
 
     hypothesis: str
     likelihood_ratio: float
@@ -41,52 +47,119 @@ class GoodnessOfFit(Tabular):
     wald: float
     df: int
     note: str
+    replicates: int = 0
+    n_dropped: int = 0
+    _simulated: tuple[float, ...] = ()
 
     @property
     def p_values(self) -> pd.Series:
-        """The tail probability of each statistic."""
-        return pd.Series({name: chi_square_tail(getattr(self, name), self.df) for name in _NAMES})
+        """Each statistic's tail probability: by the parametric bootstrap if that was asked for."""
+        tails = (chi_square_tail(getattr(self, name), self.df) for name in STATISTICS)
+        return pd.Series(self._simulated or tuple(tails), list(STATISTICS))
 
     def _blocks(self) -> list[Block]:
+        both = [replace(self, _simulated=()).p_values, *[self.p_values] * bool(self.replicates)]
         rows = [
-            [_NAMES[name], number(getattr(self, name), 3), "< 0.0001" if p < 1e-4 else number(p)]
-            for name, p in self.p_values.items()
+            [text, number(getattr(self, name), 3), *(_p_text(own[name]) for own in both)]
+            for name, text in STATISTICS.items()
             if not np.isnan(getattr(self, name))
         ]
+        header = ["chi-square p-value", "bootstrap p-value"] if self.replicates else ["p-value"]
         return [
             Heading(f"{self.hypothesis}, on {self.df} df"),
-            Grid(["", "statistic", "p-value"], rows),
+            Grid(["", "statistic", *header], rows),
             *([Paragraph(self.note)] if self.note else []),
         ]
 
 
-def mcar_test(table: Table, zeros: float | str | None = None) -> GoodnessOfFit:
+def _p_text(p_value: float) -> str:
+    return "< 0.0001" if p_value < 1e-4 else number(p_value)
+
+
+class _Computed(NamedTuple):
+    statistics: tuple[float, float, float, float]
+    notes: list[str]
+
+
+def _concluded(
+    hypothesis: str,
+    found: _Computed,
+    df: int,
+    counts: Array,
+    is_on_boundary: bool,
+    bootstrap: Callable[[], Simulated] | None,
+) -> GoodnessOfFit:
+    remarks: list[Remark] = [(note, None) for note in found.notes]
+    if bootstrap is not None and df > 0:
+        own = bootstrap()
+        note = stated([*remarks, *own.remarks])
+        details = own.replicates, own.n_dropped, own.p_values(found.statistics)
+        return GoodnessOfFit(hypothesis, *found.statistics, df, note, *details)
+    present = [
+        name for name, x in zip(STATISTICS, found.statistics, strict=True) if not np.isnan(x)
+    ]
+    remarks += [ON_BOUNDARY] * (is_on_boundary and df > 0) + sparseness(
+        counts, df, present, _ADVICE
+    )
+    return GoodnessOfFit(hypothesis, *found.statistics, df, stated(remarks))
+
+
+def mcar_test(
+    table: Table,
+    zeros: float | str | None = None,
+    *,
+    replicates: int | None = None,
+    seed: int | None = None,
+) -> GoodnessOfFit:
     """Test MCAR, given MAR: does every pattern show the same distribution of answers?
 
     Neyman's statistic divides by the counts, so with empty classes it needs `zeros`, a number or
     "koch", and depends heavily on it. The other two never use it.
 
+    It warns if the counts are too small for the chi-square reference. With `replicates`, the
+    p-values come instead from that many tables simulated under MCAR, from `seed`.
+
     >>> import symcat as sc
-    >>> round(mcar_test(sc.datasets.load("six_cities")).likelihood_ratio, 2)
-    45.54
+    >>> round(mcar_test(sc.datasets.load("zhou_3a")).likelihood_ratio, 2)
+    17.26
     """
-    own, cells = by_pattern(table), _fitted(Model(table, mechanism=MCAR())).cell_table
-    counts, expected = own.counts, own.totals * (own.classes.sums @ cells.ravel())
-    ratio = 2 * (weighted_log(counts, counts) - weighted_log(counts, expected)).sum()
-    pearson, neyman, notes = _distances(own.classes, counts, expected, table, zeros)
-    return GoodnessOfFit(
-        "MCAR, given MAR", max(float(ratio), 0), pearson, neyman, np.nan, own.df, " ".join(notes)
+    null = _fitted(Model(table, mechanism=MCAR()))
+    found, expected = _against_mar(table, null, zeros)
+
+    def again(drawn: Table) -> tuple[Solution, Sequence[float]]:
+        own = _fitted(Model(drawn, mechanism=MCAR()))
+        return own, _against_mar(drawn, own, zeros)[0].statistics
+
+    bootstrap = None if replicates is None else partial(simulated, null, again, replicates, seed)
+    return _concluded(
+        "MCAR, given MAR", found, degrees.residual_df(null), expected, False, bootstrap
     )
 
 
+def _against_mar(table: Table, null: Solution, zeros: Zeros) -> tuple[_Computed, Array]:
+    own = by_pattern(table)
+    counts, expected = own.counts, own.totals * (own.classes.sums @ null.cell_table.ravel())
+    ratio = 2 * (weighted_log(counts, counts) - weighted_log(counts, expected)).sum()
+    pearson, neyman, notes = _distances(own.classes, counts, expected, table, zeros)
+    return _Computed((max(float(ratio), 0), pearson, neyman, np.nan), notes), expected
+
+
 def goodness_of_fit(
-    fit: Fit, within: Fit | None = None, zeros: float | str | None = None
+    fit: Fit,
+    within: Fit | None = None,
+    zeros: float | str | None = None,
+    *,
+    replicates: int | None = None,
+    seed: int | None = None,
 ) -> GoodnessOfFit:
     """Test a fit against a larger one, by default the saturated measurement with its mechanism.
 
     A fit that is saturated already is tested against the observed table. The Wald statistic needs
     a `LogLinear` or `Linear` measurement, and the same mechanism in both. `zeros` is as in
     `mcar_test`, and matters only against the observed table.
+
+    It warns if the chi-square reference is unsafe. With `replicates`, the p-values come instead
+    from refitting both models to that many tables simulated from the fit, from `seed`.
 
     >>> import symcat as sc
     >>> fit = sc.Model(sc.datasets.load("zhou_3a"), sc.LogLinear("Z1 + Z2")).fit()
@@ -97,38 +170,54 @@ def goodness_of_fit(
     model, small = confirmed(fit).model, solution_of(fit)
     if within is None:
         mechanism = MAR() if model.measurement == Saturated() else model.mechanism
-        large = _fitted(Model(model.table, mechanism=mechanism), small.information)
+        larger = Model(model.table, mechanism=mechanism)
+        large = _fitted(larger, small.information)
     else:
-        fit.compare(within)
-        large = solution_of(within)
-    inner, outer = small.assembly, large.assembly
-    df, same_mechanism = outer.sample_rank - inner.sample_rank, inner.mechanism == outer.mechanism
+        likelihood_ratio_test(fit, within)
+        larger, large = within.model, solution_of(within)
+    inner, outer, df = small.assembly, large.assembly, degrees.df_between(small, large)
     title = f"{inner.title} within {outer.title}"
-    if within is not None and df < 0:
+    if within is not None and (df, outer.rank) < (0, inner.rank):
         raise ModelError("within= must be the larger of the two models. Exchange them.")
-    if same_mechanism:
+    if inner.mechanism == outer.mechanism:
         title = f"{inner.measurement!r} within {outer.measurement!r}, given {inner.mechanism!r}"
-    elif within is None:  # the patterns that the model allows, not those seen
-        title, df = f"{inner.title} against the observed table", inner.sample_df - inner.sample_rank
+    elif within is None:
+        title = f"{inner.title} against the observed table"
+
+    def again(drawn: Table) -> tuple[Solution, Sequence[float]]:
+        first, second = (
+            _fitted(
+                Model(drawn, own.measurement, own.mechanism), like.information, like.frees_boundary
+            )
+            for own, like in ((model, small), (larger, large))
+        )
+        return first, _between(first, second, drawn, zeros).statistics
+
+    found = _between(small, large, model.table, zeros)
+    if df == 0 and outer.rank > inner.rank:
+        found.notes.append(stated([UNTESTABLE]))
+    bootstrap = None if replicates is None else partial(simulated, small, again, replicates, seed)
+    counts = tested_counts(small, large, df)
+    return _concluded(title, found, df, counts, small.gain_of(large)[1], bootstrap)
+
+
+def _between(small: Solution, large: Solution, table: Table, zeros: Zeros) -> _Computed:
     expected = _expected(large), _expected(small)
     classes = expected[1][0].union(expected[0][0])
     larger, smaller = (own.values_at(classes, means) for own, means in expected)
-    pearson, neyman, notes = _distances(classes, larger, smaller, model.table, zeros)
-    has_wald = same_mechanism and isinstance(model.measurement, Restricted)
-    gain, is_on_boundary = small.gain_of(large)
-    if is_on_boundary:
-        notes.append("A fit is on the boundary, so the chi-square p-values are only a rough guide.")
-        if within is None:
-            warn(f"{notes[-1]} Compare them with a simulation.", BoundaryWarning)
-    wald = _wald(small, large) if has_wald else np.nan
-    return GoodnessOfFit(title, max(2 * gain, 0), pearson, neyman, wald, df, " ".join(notes))
+    pearson, neyman, notes = _distances(classes, larger, smaller, table, zeros)
+    inner, wald = small.assembly, np.nan
+    if inner.mechanism == large.assembly.mechanism and isinstance(inner.measurement, Restricted):
+        wald = wald_of_fit(small, large)
+        notes += [_NO_WALD] * bool(np.isnan(wald))
+    return _Computed((max(2 * small.gain_of(large)[0], 0), pearson, neyman, wald), notes)
 
 
-def _fitted(model: Model, information: str = "observed") -> Solution:
+def _fitted(model: Model, information: str = "observed", frees_boundary: bool = False) -> Solution:
     solution = solution_of(quiet_fit(model))
     if not solution.converged:
         raise ModelError(f"The reference fit, {solution.assembly.title}, did not converge.")
-    return solution.restated(solution.optima, information)
+    return solution.restated(solution.optima, information, frees_boundary)
 
 
 def _expected(solution: Solution) -> tuple[Classes, Array]:
@@ -158,40 +247,6 @@ def _distances(
         neyman = np.nan
         notes.append("Neyman's statistic is left out, since some counts are zero; see zeros=.")
     return pearson, neyman, notes
-
-
-def _wald(small: Solution, large: Solution) -> float:
-    """The distance from the larger fit to the smaller model, in the larger fit's information.
-
-    Written with the information and not its inverse, it stays finite when a cell estimate is zero.
-    """
-    evaluator, cells = small.parts[0].evaluator, large.cell_table[..., None]
-    origin = evaluator.cells.values(evaluator.start).reshape(cells.shape)
-    span = dense(evaluator.cells.jacobian(evaluator.start)).reshape(*cells.shape[:2], -1)
-    changes = np.concatenate([cells - origin, span], axis=2)  # the gap, and what the model allows
-    if isinstance(small.assembly.measurement, LogLinear):
-        changes = np.concatenate([np.log(np.where(cells > 1e-14, cells, 1)), span / origin], axis=2)
-        changes = cells * (changes - (cells * changes).sum(axis=1, keepdims=True))
-    squares = np.zeros((changes.shape[2],) * 2)
-    for own in large.fitted:
-        moves = changes[list(own.part.strata)].reshape(-1, len(squares))
-        if isinstance(own.part.evaluator, SaturatedMatrix):
-            moves, nuisance = moves[:-1], np.zeros((len(moves) - 1, 0))
-        else:
-            jacobian = dense(own.part.evaluator.cells.jacobian(own.optimum.point))
-            moves = np.linalg.lstsq(jacobian, moves, rcond=None)[0]
-            nuisance = np.eye(len(moves))[:, ~jacobian.any(axis=0)]
-        # The expected information is infinite towards an empty class; the observed one is not.
-        both, times = np.hstack([moves, nuisance]), own.information(bool(large.boundary))
-        squares += _minimised(np.array([*map(times, both.T)]) @ both, len(squares))
-    return max(float(_minimised(squares, 1)[0, 0]), 0.0)
-
-
-def _minimised(form: Array, kept: int) -> Array:
-    """A quadratic form in its first few variables, with the others at their best."""
-    scales = np.sqrt(np.maximum(np.diag(form)[kept:], 1e-300))
-    cross, rest = form[:kept, kept:] / scales, form[kept:, kept:] / scales / scales[:, None]
-    return np.asarray(form[:kept, :kept] - cross @ np.linalg.pinv(rest, 1e-13, True) @ cross.T)
 
 
 def residuals(fit: Fit) -> pd.DataFrame:

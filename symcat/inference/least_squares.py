@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from symcat.errors import BoundaryWarning, ModelError, TooLargeError, warn
+from symcat.errors import BoundaryWarning, ModelError, TooLargeError, stated, warn
 from symcat.fitting.cells import on_cells
+from symcat.fitting.degrees import mcar_df
 from symcat.inference.patterns import Zeros, by_pattern
 from symcat.limits import MOST_ENTRIES
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
 from symcat.mechanisms.ignorable import MCAR
 from symcat.model import Model, assembly_of
 from symcat.numeric.functions import Array, dense
+from symcat.results.chi_square import sparseness
 from symcat.results.estimate import Estimate
 from symcat.results.wald import chi_square_tail, chi_square_text
 from symcat.tables.table import Table
@@ -54,7 +56,9 @@ class LeastSquaresFit(Tabular):
             cov_factor.append(np.vstack([root, -root.sum(axis=0)]))
             self._statistic += float(np.sum((target - design @ free) ** 2))
         self._cells, self._cov_factor = cells, cov_factor
-        self._df, self._note = own.df, own.note(zeros)
+        self._df, self._note = mcar_df(classes), own.note(zeros)
+        means = own.totals * (classes.sums @ np.concatenate(cells))
+        self._remarks = sparseness(means, self._df, ["neyman"], "Use mcar_test with replicates=.")
 
     @property
     def model(self) -> Model:
@@ -117,7 +121,8 @@ class LeastSquaresFit(Tabular):
     def estimate(self, expression: Any) -> Estimate:
         """A SymPy function of the cell probabilities, with its delta-method error."""
         values, cov_factor = self._delta([expression])
-        return Estimate(float(values[0]), float(np.linalg.norm(cov_factor)))
+        scale = assembly_of(self._model).quantities.scale(expression)
+        return Estimate(float(values[0]), float(np.linalg.norm(cov_factor)), _scale=scale)
 
     def _blocks(self) -> list[Block]:
         index = self.probabilities.index.to_frame().astype(str)
@@ -127,6 +132,7 @@ class LeastSquaresFit(Tabular):
         notes = [f"Test of MCAR: {chi_square_text(self._statistic, self._df)}."]
         notes += [f"{self._note} in the weights."] if self._note else []
         notes += [] if self.admissible else ["Some estimates are negative."]
+        notes += [message for message, _ in self._remarks]
         return [
             Heading("Weighted least squares under MCAR"),
             Grid(
@@ -149,6 +155,7 @@ def wls(table: Table, zeros: float | str | None = None) -> LeastSquaresFit:
     44.75
     """
     fit = LeastSquaresFit(table, zeros)
+    stated(fit._remarks)
     if not fit.admissible:
         warn(
             "Some least-squares estimates are negative. Use maximum likelihood, or a "

@@ -1,15 +1,12 @@
 """A table as one multinomial for each stratum and pattern, and the replacement of its zeros."""
 
-import itertools
-import math
 import numbers
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from symcat.errors import ModelError, TooLargeError
-from symcat.limits import MOST_ENTRIES
+from symcat.errors import ModelError
 from symcat.numeric.classes import Classes
 from symcat.numeric.functions import Array
 from symcat.tables.table import Table, tally_of
@@ -29,30 +26,6 @@ class Patterned:
     def totals(self) -> Array:
         """For each class, the number of units in its pattern."""
         return np.bincount(self.classes.pattern, self.counts)[self.classes.pattern]
-
-    @property
-    def df(self) -> int:
-        """The free class shares, less the combinations of cell probabilities that they fix."""
-        fixed = sum(self._rank(s) - 1 for s, seen in enumerate(self.classes.patterns) if seen)
-        return len(self.classes) - len(self.classes.examples) - fixed
-
-    def _rank(self, stratum: int) -> int:
-        """Of a stratum's classes: a dimension for each interaction that some pattern shows."""
-        grid, patterns = self.classes.grid, self.classes.patterns[stratum]
-        if grid.complete in patterns:
-            return grid.n_cells
-        if not grid.impossible:
-            shown = {x for p in patterns for x in itertools.product(*({1, gone} for gone in p))}
-            return sum(
-                math.prod((n - 1) ** (1 - gone) for n, gone in zip(grid.sizes, x, strict=True))
-                for x in shown
-            )
-        if grid.n_cells**2 > MOST_ENTRIES / 10:
-            raise TooLargeError(
-                "With structural zeros and no complete case, this needs fewer cells."
-            )
-        own = self.classes.take(np.flatnonzero(self.classes.stratum == stratum), [stratum]).matrix
-        return int(np.linalg.matrix_rank((own.T @ own).toarray(), hermitian=True))
 
     def without_zeros(self, zeros: Zeros) -> Array:
         if zeros is None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from symcat.errors import ModelError, TooLargeError
 from symcat.fitting.assembly import by_part, joined_classes
+from symcat.fitting.solution import Solution
 from symcat.inference.patterns import filled
 from symcat.model import Model, assembly_of
 from symcat.numeric.classes import Classes
@@ -76,6 +77,13 @@ class Sampler:
         probabilities = [own / own.sum() for own in by_stratum]
         return Sampler(
             assembly.tally, classes, probabilities, sizes.tolist(), np.split(cells, strata)
+        )
+
+    @staticmethod
+    def of_solution(solution: Solution) -> "Sampler":
+        own = solution.assembly
+        return Sampler.of(
+            Fit(Model(Table(own.tally), own.measurement, own.mechanism), solution), None, None
         )
 
     def counts(self, seed: Any) -> Array:

@@ -1,6 +1,5 @@
 """Monte Carlo studies of estimators."""
 
-import numbers
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -13,7 +12,7 @@ from tqdm import tqdm
 
 from symcat.errors import DroppedReplicateWarning, ModelError, SymcatError, SymcatWarning, warn
 from symcat.fitting.assembly import by_part
-from symcat.fitting.resampling import refit
+from symcat.fitting.resampling import check_replicates, refit
 from symcat.inference.simulation import Sampler
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
 from symcat.model import Model, quiet_fit
@@ -132,8 +131,7 @@ def monte_carlo(
     truths = dict(truth) if isinstance(truth, Mapping) else dict.fromkeys(named, truth)
     if not named or not all(map(callable, named.values())) or set(truths) != set(named):
         raise ModelError("Give one function or a dict of them, and one true value or one for each.")
-    if not isinstance(replicates, numbers.Integral) or replicates < 2:
-        raise ModelError(f"A study needs at least 2 replicates; got {replicates!r}.")
+    check_replicates(replicates, 100, "A study")
     normal_quantile(level)
     sampler, seeds = _sampler(source, n, params), np.random.SeedSequence(seed).spawn(replicates)
     is_batched = all(isinstance(estimator, ByLikelihood) for estimator in named.values())
@@ -210,8 +208,10 @@ class ByLikelihood:
                     total += variances(part.evaluator.batched, part.evaluator.constraints, *arrays)
         is_plain &= np.isfinite(values + total) & (total > 0)
         rows = zip(values.tolist(), total.tolist(), is_plain, strict=True)
+        scale = solution.quantities.scale(self.estimand)
         return [
-            Estimate(value, variance**0.5) if plain else None for value, variance, plain in rows
+            Estimate(value, variance**0.5, _scale=scale) if plain else None
+            for value, variance, plain in rows
         ]
 
 

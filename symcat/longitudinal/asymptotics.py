@@ -70,7 +70,7 @@ def population(source: Fit | Model, params: Any = None, complete: bool = False) 
     if complete:
         cells = sampler.like.of_cells(np.ones(len(np.concatenate(sampler.cells))))
         classes, chances = Classes.observed(cells)[0], sampler.cells
-    sizes = _POPULATION * np.array(sampler.sizes) / sum(sampler.sizes)
+    sizes = _POPULATION * (np.array(sampler.sizes, dtype=float) / sum(sampler.sizes))
     counts = np.concatenate(
         [np.round(size * p / p.sum()) for size, p in zip(sizes, chances, strict=True)]
     )

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from symcat.errors import DataError
+from symcat.errors import DataError, SymcatWarning, warn
 from symcat.inference.patterns import numeric_tally
 from symcat.tables import reshape
 from symcat.tables.dropout import check_repeated
@@ -51,17 +51,28 @@ def carry_forward(table: Table) -> Table:
 def monotone_part(table: Table) -> Table:
     """Each unit up to its first gap, without the units that missed the first occasion.
 
-    This makes dropout out of any pattern, at the cost of the answers forgotten. MAR for the result
-    is not the same assumption as MAR for the whole table.
+    This makes dropout out of any pattern, by discarding answers. It can turn MAR into MNAR: if a
+    gap depended on a later answer, it now depends on one that is unseen. So it warns, with the
+    numbers of units and answers lost, unless the table is monotone already.
 
+    >>> import warnings
     >>> import symcat as sc
-    >>> monotone_part(sc.datasets.load("muscatine")).n
+    >>> with warnings.catch_warnings(action="ignore", category=sc.SymcatWarning):
+    ...     monotone_part(sc.datasets.load("muscatine")).n
     3341
     """
-    tally = reshape.monotone_part(numeric_tally(table))
+    whole = numeric_tally(table)
+    tally = reshape.monotone_part(whole)
     kept = tally.rows(~tally.missing[:, 0])
-    lost = table.n - kept.counts.sum()
-    return _noted(
-        kept,
-        f"Answers after a gap were forgotten, and units with no first answer ({lost:g}) left out.",
+    units, units_left = (own.counts.sum() for own in (whole, kept))
+    answers, answers_left = (own.counts @ (~own.missing).sum(axis=1) for own in (whole, kept))
+    note = (
+        f"The monotone part discards {units - units_left:,.15g} of {units:,.15g} units, which have "
+        f"no first answer, and {answers - answers_left:,.15g} of {answers:,.15g} answers."
     )
+    if answers_left < answers:
+        note += " That can turn MAR into MNAR. Likelihood and imputation can use the whole table."
+    found = _noted(kept, note)
+    if answers_left < answers or units_left < units:
+        warn(note, SymcatWarning)
+    return found

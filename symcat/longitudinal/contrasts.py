@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from symcat.bayes.imputation import Imputations, contents_of
+from symcat.bayes.imputations import Imputations, contents_of
 from symcat.bayes.pooling import Pooled
 from symcat.errors import ModelError
 from symcat.longitudinal.marginalising import effects

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from symcat.bayes.imputation import Imputations
+from symcat.bayes.imputations import Imputations, Source
 from symcat.bayes.units import Units, check_whole, generator
 from symcat.errors import (
     BoundaryWarning,
@@ -23,6 +23,7 @@ from symcat.errors import (
 from symcat.families import remarks_on
 from symcat.fitting.assembly import by_part
 from symcat.fitting.cells import cell_function, cell_index, describe
+from symcat.fitting.scales import scale_of
 from symcat.inference.patterns import numeric_tally
 from symcat.longitudinal import contrasts
 from symcat.longitudinal.restrictions import NoDonor, completed, donor_weights, histories
@@ -161,7 +162,7 @@ class PatternMixture(Tabular):
         if np.any(jacobian.reshape(len(self._sizes), -1)[~self._sizes.any(axis=1)]):
             raise DataError("The estimand needs a stratum that has no units.")
         if np.isfinite(value) and error > 0:
-            return Estimate(value, error)
+            return Estimate(value, error, _scale=scale_of(expression, self._tally))
         note = "Empty cells put it on the boundary, where it has no standard error."
         warn(f"{describe(expression)}: {note}", BoundaryWarning)
         return Estimate(value, np.nan, note)
@@ -179,14 +180,15 @@ class PatternMixture(Tabular):
         """Proper imputations under the restriction, as `bayes.impute` returns them."""
         check_whole(2, m=m)
         units, rng = Units(self._table), generator(seed)
+        units.check_room(m)
         full, draws = self._drawn(m, rng), []
         for group in units.groups:
             weights = [
                 full[:, s, (c.pattern or ()).count(0) - 1][:, c.cells] for s, c in group.keys
             ]
             draws.append(group.shared(np.stack(weights, axis=1), rng))
-        source = f"a pattern mixture under {self._name}"
-        return Imputations(units, draws, m, source, "", int(rng.integers(2**63)))
+        source = Source("pattern_mixture", f"a pattern mixture under {self._name}")
+        return Imputations(units, draws, m, source, int(rng.integers(2**63)))
 
     def marginal_effects(
         self, m: int | None = None, seed: Any = None, level: float = 0.95

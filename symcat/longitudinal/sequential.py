@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from symcat.bayes.imputation import Imputations, contents_of
+from symcat.bayes.imputations import Imputations, Source, contents_of
 from symcat.bayes.pooling import Pooled
 from symcat.bayes.units import Units, check_whole, generator
-from symcat.errors import BoundaryWarning, ModelError, stated
+from symcat.errors import BoundaryWarning, IdentifiabilityWarning, ModelError, stated
 from symcat.longitudinal.equations import Rows, check_determined, marginal_design
 from symcat.measurement.regression import Regression, regression
 from symcat.measurement.scores import GivenScores, Scores, checked_scores, checked_times
@@ -55,11 +55,15 @@ def _imputed(
     tally, size = rows.tally, len(table.variables)
     check_monotone(tally, "Sequential imputation")
     check_whole(2, m=m)
+    units.check_room(m)
     if size < 2:
         raise ModelError("Sequential imputation needs at least two occasions.")
     terms = formula or on_everything_before(tally, analysis)
     model = regression(terms, tally, range(1, size), times, past=True, scores=scores)
-    remarks = list(model.remarks if formula else ())
+    remarks = [  # an aliased term changes no imputation
+        (text, None if category is IdentifiabilityWarning else category)
+        for text, category in (model.remarks if formula else ())
+    ]
     model = model.within(np.unique(tally.stratum))
     design, later = rows.design(model), np.arange(size) > 0
     found = logistic.solve(design, rows.outcomes, rows.seen & later, tally.counts[None])
@@ -89,8 +93,7 @@ def _imputed(
         units,
         draws,
         m,
-        "sequential logistic regressions",
-        stated(remarks),
+        Source("sequential", "sequential logistic regressions", stated(remarks)),
         int(rng.integers(2**63)),
     )
 

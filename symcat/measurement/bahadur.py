@@ -5,11 +5,14 @@ from itertools import combinations
 
 import sympy as sp
 
+from symcat.errors import TooLargeError
 from symcat.measurement.regression import chance
 from symcat.measurement.repeated import Labels, Repeated, association, check_choice, check_order
 from symcat.measurement.scores import GivenScores
 from symcat.tables.dropout import sequences
 from symcat.tables.tally import Tally
+
+_MOST_OCCASIONS = 10  # each further one more than doubles the time to derive the model
 
 
 class Bahadur(Repeated):
@@ -46,6 +49,11 @@ class Bahadur(Repeated):
 
     def _cells(self, tally: Tally) -> tuple[Sequence[sp.Expr], Labels]:
         size, kind = len(tally.variables), self._options["correlation"]
+        if size > _MOST_OCCASIONS:
+            raise TooLargeError(
+                f"Bahadur takes up to {_MOST_OCCASIONS} occasions, and this table has {size}. Use "
+                "longitudinal.gee, which does not list their sequences."
+            )
         design = self._design(tally)
         labels, rhos = dict(zip(design.symbols("beta"), design.labels, strict=True)), {}
         names = [variable.name for variable in tally.variables]

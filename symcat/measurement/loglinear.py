@@ -99,8 +99,8 @@ class Design:
     grid: CellGrid
     remarks: Sequence[Remark] = ()
 
-    def gram(self, strata: Any = slice(None)) -> Array:
-        return centred_gram([self.axes[0][:, strata], *self.axes[1:]], self.grid.impossible)
+    def gram(self) -> Array:
+        return centred_gram(self.axes, self.grid.impossible)
 
     @cached_property
     def cells(self) -> Softmax:

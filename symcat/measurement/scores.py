@@ -96,8 +96,12 @@ def times_of(occasions: Sequence[str], times: Sequence[float] | None) -> NDArray
 
 def times_remark(occasions: Sequence[str], times: Sequence[float] | None) -> Remark:
     text = f"The times are {_paired(times_of(occasions, times), occasions)}."
-    named = [re.findall(r"[0-9]+", name) for name in occasions]
-    if times is None and all(len(own) == 1 for own in named) and _is_uneven(np.ravel(named)):
+    named = [[*map(int, re.findall(r"[0-9]+", name))] for name in occasions]
+    if (
+        times is None
+        and all(len(own) == 1 for own in named)
+        and _is_uneven(sorted(np.ravel(named)))
+    ):
         return f"{text} The names suggest unequal steps; if so, give times=.", SymcatWarning
     return text, None
 

@@ -140,7 +140,8 @@ def _scanned(text: str, function: str) -> tuple[str, list[Factor], set[str]]:
         response, _, rest = text.partition("~")
         raise ModelError(
             f"The formula has the response {response.strip()!r}, but this model is for all of the "
-            f"table's variables and takes none. Give the terms alone, as in {rest.strip()!r}. In a "
+            f"table's variables and takes no left-hand side. Give the terms "
+            f"alone, as in {rest.strip()!r}. In a "
             'log-linear model, "y ~ a + b" is written "a*b + y*a + y*b".'
         )
     if stray := re.search(r"[^\w.\s+\-*/:^()%,]", bare):

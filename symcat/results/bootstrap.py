@@ -1,7 +1,7 @@
 """`Bootstrap`: a fit repeated on resampled tables."""
 
-import numbers
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,16 +9,38 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from symcat.errors import DroppedReplicateWarning, IdentifiabilityWarning, ModelError, warn
+from symcat.errors import (
+    ApproximationWarning,
+    DroppedReplicateWarning,
+    IdentifiabilityWarning,
+    ModelError,
+    listing,
+    warn,
+)
 from symcat.fitting.assembly import interleaved
 from symcat.fitting.cells import on_cells
-from symcat.fitting.resampling import Refits, refit, resample
+from symcat.fitting.resampling import Refits, check_replicates, refit, resample
+from symcat.fitting.scales import FEW_UNITS, by_kind
 from symcat.fitting.solution import Solution
 from symcat.limits import MOST_ROWS_SHOWN
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
 from symcat.numeric.functions import Array
-from symcat.results.estimate import Estimate, checked_level
+from symcat.results.estimate import SMALL_SAMPLE_ADVICE, Estimate, checked_level
 from symcat.results.estimates import Estimates
+
+
+def warn_of_few_units(solution: Solution, interval: str) -> None:
+    """Among the parameters that are probabilities, other than an ignorable mechanism's."""
+    rows, kind = (
+        zip(solution.names, solution.point, solution.errors, strict=True),
+        solution.quantities.kind,
+    )
+    if few := [name for name, value, error in rows if by_kind(kind(name)).doubt(value, error)]:
+        warn(
+            f"Each of {listing(few)} rests on the information of fewer than {FEW_UNITS} units, so "
+            f"its {interval} interval may be too short. {SMALL_SAMPLE_ADVICE}",
+            ApproximationWarning,
+        )
 
 
 class Bootstrap(Tabular):
@@ -29,8 +51,8 @@ class Bootstrap(Tabular):
     """
 
     def __init__(self, fit: Estimates, solution: Solution, replicates: int, seed: Any) -> None:
-        if not isinstance(replicates, numbers.Integral) or replicates < 2:
-            raise ModelError(f"A bootstrap needs at least 2 replicates; got {replicates!r}.")
+        width = sum(len(part.counts) + len(part.evaluator.start) for part in solution.parts)
+        check_replicates(replicates, width, "A bootstrap")
         if not fit.converged:
             raise ModelError("A fit that has not converged cannot be bootstrapped. Refit it first.")
         self._fit: Estimates = fit
@@ -124,6 +146,7 @@ class Bootstrap(Tabular):
         """Percentile intervals for the free parameters."""
         tail = (1 - checked_level(level)) / 2
         limits = self.params.quantile([tail, 1 - tail]).set_axis(["lower", "upper"]).T
+        warn_of_few_units(self._solution, "percentile")
         return limits.where(self._fit.std_errors.notna(), axis=0)
 
     def values(self, expression: Any) -> pd.Series:
@@ -144,7 +167,7 @@ class Bootstrap(Tabular):
                 f"It is not finite in {len(values) - len(finite)} replicates, which are left out."
             )
             warn(f"{expression}: {note} See Bootstrap.values.", DroppedReplicateWarning)
-        return Estimate(fitted.value, float(finite.std()), note)
+        return replace(fitted, std_error=float(finite.std()), note=note)
 
     def _blocks(self) -> list[Block]:
         own, spread = self._solution, np.vstack(self._points)[:MOST_ROWS_SHOWN].std(axis=1, ddof=1)

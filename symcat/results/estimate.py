@@ -1,12 +1,15 @@
 """One estimated quantity or a range of them, and Wald intervals."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any
 
-from symcat.errors import ModelError
+from symcat.errors import ApproximationWarning, ModelError, warn
+from symcat.fitting.scales import Scale
 from symcat.markup import Block, Paragraph, Tabular, number
+
+SMALL_SAMPLE_ADVICE = "A fit's profile interval is more reliable."
 
 
 def checked_level(level: float) -> float:
@@ -33,21 +36,43 @@ class Estimate(Tabular):
     value: float
     std_error: float
     note: str = ""
+    _scale: Scale = field(default=Scale(), kw_only=True, compare=False)
+
+    def _quantile(self, level: float) -> float:
+        return normal_quantile(level)
+
+    def _limits(self, level: float) -> tuple[float, float]:
+        return self._scale.limits(self.value, self._quantile(level) * self.std_error)
+
+    @property
+    def _doubt(self) -> str:
+        reason = self._scale.doubt(self.value, self.std_error)
+        return reason and f"{reason}, so the Wald interval may be too short. {SMALL_SAMPLE_ADVICE}"
 
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
-        """The Wald interval."""
-        reach = normal_quantile(level) * self.std_error
-        return self.value - reach, self.value + reach
+        """The Wald interval: of a ratio on the log scale, of a conditional probability the logit.
+
+        It warns if there are too few units for the normal approximation.
+        """
+        limits = self._limits(level)
+        if self._doubt:
+            warn(self._doubt, ApproximationWarning)
+        return limits
 
     def __float__(self) -> float:
         return self.value
 
-    def _blocks(self) -> list[Block]:
+    def _sentence(self) -> str:
         text = number(self.value) or "undefined"
         if self.std_error == self.std_error:
-            lower, upper = map(number, self.conf_int())
+            lower, upper = map(number, self._limits(0.95))
             text += f" (std error {number(self.std_error)}; 95% interval {lower} to {upper})"
-        return [Paragraph(f"{text}. {self.note}" if self.note else text)]
+        return text
+
+    def _blocks(self) -> list[Block]:
+        title, notes = self._scale.title, " ".join(filter(None, (self.note, self._doubt)))
+        text = f"{title}: " * bool(title) + self._sentence()
+        return [Paragraph(f"{text.removesuffix('.')}. {notes}" if notes else text)]
 
 
 def quiet_estimate(result: Any, expression: Any) -> tuple[Estimate, Any]:

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,11 @@ from symcat.errors import (
     IdentifiabilityWarning,
     ModelError,
     Problem,
+    Remark,
     SymcatWarning,
     listing,
     problems_in,
+    stated,
     warn,
 )
 from symcat.fitting.profile import ProfileLikelihood
@@ -24,6 +27,7 @@ from symcat.fitting.profile_limits import profile_limits
 from symcat.fitting.uncertainty import Assessment
 from symcat.markup import Block, Grid, Paragraph, Tabular, number
 from symcat.numeric.functions import Array
+from symcat.results.chi_square import ON_BOUNDARY, UNTESTABLE
 from symcat.results.estimate import Estimate, normal_quantile
 from symcat.results.wald import WaldEstimates, chi_square_tail, chi_square_text
 from symcat.tables.display import unused_name
@@ -42,7 +46,7 @@ METHOD_NAMES = {
 class LikelihoodRatioTest(Tabular):
     """Twice the gain in log-likelihood, referred to a chi-square distribution.
 
-    `df` is the difference in Jacobian ranks, so unidentified parameters do not count.
+    `df` counts only the parameters that the observed patterns can identify.
     """
 
     smaller: str
@@ -108,8 +112,16 @@ class Estimates(WaldEstimates):
     def _gaps(self) -> list[float]:
         return [gap for gap, _ in self._local_maxima()]
 
+    def _extra_rank(self, other: Any) -> int:
+        """The degrees of freedom of a test of this fit within another."""
+        return int(other._rank - self._rank)
+
+    def _sparseness(self, larger: Any, df: int) -> list[Remark]:
+        return []
+
     @property
-    def _sample_rank(self) -> int:
+    def _size(self) -> int:
+        """It tells the smaller of two models whose ranks are equal."""
         return int(self._rank)
 
     def _check_maximum(self, what: str) -> None:
@@ -157,19 +169,20 @@ class Estimates(WaldEstimates):
     def _estimate(self, expression: Any) -> tuple[Estimate, type[SymcatWarning] | None]:
         found = self._assess([expression])
         value, error = float(found.values[0]), float(found.errors[0])
+        made = partial(Estimate, value, _scale=self._scale_of(expression))
         if not self.converged:
-            return Estimate(value, np.nan, "The fit did not converge."), ConvergenceWarning
+            return made(np.nan, "The fit did not converge."), ConvergenceWarning
         used, boundary, unidentified = self._held_in(expression)
         if found.unidentified[0] and not (len(used) == 1 and used <= boundary - unidentified):
             note = f"It is not identified: other values fit as well.{self._estimate_advice}"
-            return Estimate(value, np.nan, note), IdentifiabilityWarning
+            return made(np.nan, note), IdentifiabilityWarning
         if not np.isfinite(value + error):
             note = "It is on the boundary, where it has no standard error."
-            return Estimate(value, np.nan, note), BoundaryWarning
+            return made(np.nan, note), BoundaryWarning
         if not self._frees_boundary and (held := sorted(used & boundary)):
             note = f"The standard error treats {listing(held)}, on the boundary, as known."
-            return Estimate(value, error, note), BoundaryWarning
-        return Estimate(value, error), None
+            return made(error, note), BoundaryWarning
+        return made(error), None
 
     def _delta(self, expressions: Sequence[Any]) -> tuple[Array, Array]:
         found = self._assess(expressions)
@@ -201,11 +214,11 @@ class Estimates(WaldEstimates):
     def compare(self, other: "Estimates") -> LikelihoodRatioTest:
         """The likelihood-ratio test between this fit and another of the same data.
 
-        Either may be the smaller model. Models that are not nested are refused.
+        Either may be the smaller model. Models that are not nested are refused. It warns if the
+        chi-square reference is unsafe.
         """
-        test = likelihood_ratio_test(self, other)
-        if test.note:
-            warn(f"{test.note} Look at fit.boundary for each.", BoundaryWarning)
+        test, remarks = likelihood_ratio_test(self, other)
+        stated(remarks)
         return test
 
     def _problems(self) -> list[Problem]:
@@ -264,23 +277,26 @@ def _flag_texts(names: Sequence[str], *flagged: Sequence[str]) -> list[str]:
     return [", ".join(flag for flag, own in kinds if name in own) for name in names]
 
 
-def likelihood_ratio_test(first: Estimates, second: Any) -> LikelihoodRatioTest:
+def likelihood_ratio_test(
+    first: Estimates, second: Any
+) -> tuple[LikelihoodRatioTest, list[Remark]]:
     if not isinstance(second, type(first)) or first._data != second._data:
         kind = type(first._data).__name__.lower()
         raise ModelError(f"Likelihoods compare only between two fits of the same {kind}.")
     for fit in (first, second):
         fit._check_maximum("A likelihood-ratio test")
-    small, large = sorted((first, second), key=lambda fit: fit._sample_rank)
-    df = large._sample_rank - small._sample_rank
-    if not df or (found := small._within(large)) is None:
+    df = first._extra_rank(second)
+    small, large = (first, second) if (df, second._size) > (0, first._size) else (second, first)
+    if (df, first._size) == (0, second._size) or (found := small._within(large)) is None:
         raise ModelError(
             f"The models are not nested, so their likelihood ratio has no chi-square reference: "
-            f"{small._title} (rank {small._sample_rank}) is not a restriction of {large._title} "
-            f"(rank {large._sample_rank}). Compare each with a model that contains both."
+            f"{small._title} (rank {small._rank}) is not a restriction of {large._title} "
+            f"(rank {large._rank}). Compare each with a model that contains both."
         )
     (smaller, larger), gain, is_on_boundary = found
-    note = "A fit is on the boundary, so the chi-square p-value is only a rough guide."
-    statistic = max(2 * gain, 0.0)
-    return LikelihoodRatioTest(
-        smaller, larger, statistic, df, chi_square_tail(statistic, df), note * is_on_boundary
+    df, statistic = abs(df), max(2 * gain, 0.0)
+    remarks = (
+        [*[ON_BOUNDARY] * is_on_boundary, *small._sparseness(large, df)] if df else [UNTESTABLE]
     )
+    note, p_value = " ".join(message for message, _ in remarks), chi_square_tail(statistic, df)
+    return LikelihoodRatioTest(smaller, larger, statistic, df, p_value, note), remarks

@@ -9,16 +9,20 @@ import pandas as pd
 
 from symcat.errors import ModelError, Remark, SymcatWarning, listing
 from symcat.families import remarks_on
+from symcat.fitting import degrees
 from symcat.fitting.cells import on_cells
 from symcat.fitting.nesting import is_nested
 from symcat.fitting.profile import TableProfile
+from symcat.fitting.scales import Scale, by_kind
 from symcat.fitting.solution import Solution
 from symcat.fitting.uncertainty import Assessment, obstacle
 from symcat.limits import MOST_ROWS_SHOWN
 from symcat.markup import Block, Grid, Heading, Paragraph, number
 from symcat.numeric.functions import Array
 from symcat.results import history
-from symcat.results.bootstrap import Bootstrap
+from symcat.results.bootstrap import Bootstrap, warn_of_few_units
+from symcat.results.chi_square import sparseness, tested_counts
+from symcat.results.estimate import normal_quantile
 from symcat.results.estimates import METHOD_NAMES, Estimates
 from symcat.results.marginals import margin_grid, marginal
 
@@ -85,6 +89,15 @@ class Fit(Estimates):
     def std_errors(self) -> pd.Series:
         """The standard error of each free parameter."""
         return pd.Series(self._solution.whole.errors, self._names, name="std_error")
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald intervals; of an odds, on the log scale. It warns of those with too few units."""
+        limits, kind = super().conf_int(level), self._solution.whole.quantities.kind
+        odds = [name for name in self._names if kind(name) == "odds"]
+        margins = normal_quantile(level) * self.std_errors[odds]
+        limits.loc[odds] = np.transpose(by_kind("odds").limits(self.params[odds], margins))
+        warn_of_few_units(self._solution, "Wald")
+        return limits
 
     @property
     def probabilities(self) -> pd.Series:
@@ -198,13 +211,24 @@ class Fit(Estimates):
         stuck = (optimum for optimum in self._solution.optima if not optimum.geometry.is_maximum)
         return "".join(f"{reason} " for reason in list(dict.fromkeys(map(obstacle, stuck)))[:3])
 
-    @property
+    @cached_property
     def _rank(self) -> int:
-        return self._assembly.rank
+        return degrees.rank_of(self._solution)
 
     @property
-    def _sample_rank(self) -> int:
-        return self._assembly.sample_rank
+    def _size(self) -> int:
+        return self._assembly.rank
+
+    def _extra_rank(self, other: Any) -> int:
+        return degrees.df_between(self._solution, other._solution)
+
+    def _sparseness(self, larger: Any, df: int) -> list[Remark]:
+        advice = "Use inference.goodness_of_fit with within= and replicates=."
+        counts = tested_counts(self._solution, larger._solution, df)
+        return sparseness(counts, df, ["likelihood_ratio"], advice)
+
+    def _scale_of(self, expression: Any) -> Scale:
+        return self._solution.covering([expression]).quantities.scale(expression)
 
     @property
     def _data(self) -> Any:

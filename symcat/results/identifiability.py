@@ -6,8 +6,9 @@ from typing import Any
 
 import sympy as sp
 
-from symcat.errors import ModelError, TooLargeError, listing
+from symcat.errors import IdentifiabilityWarning, ModelError, Problem, TooLargeError, listing
 from symcat.families import parameter_count
+from symcat.fitting import degrees
 from symcat.fitting.assembly import Assembly
 from symcat.fitting.parts import WrittenPart
 from symcat.limits import MOST_PARAMETERS_FOR_EXACT_RANK
@@ -175,7 +176,21 @@ class Identifiability(Typeset):
             blocks.append(Paragraph("Every parameter is identified."))
         else:
             blocks += self._unidentified_blocks()
-        return [*blocks, Paragraph(*self._scope())]
+        cautions = (Paragraph(message) for message, _ in self._problems())
+        return [*blocks, Paragraph(*self._scope()), *cautions]
+
+    def _problems(self) -> list[Problem]:
+        if self._assembly.tally.is_symbolic:
+            return []
+        seen = self._assembly.sample[0]
+        if all(seen.grid.complete in own for own in seen.patterns if own):
+            return []
+        text = (
+            "This rank supposes that complete cases occur, and some stratum has none. The patterns "
+            f"that do occur give the rank {degrees.rank(self._assembly, seen)}; see "
+            "fit.unidentified."
+        )
+        return [(text, IdentifiabilityWarning)]
 
     def _unidentified_blocks(self) -> list[Block]:
         symbols = [self._assembly.symbols[name] for name in self.unidentified]

@@ -11,6 +11,7 @@ import scipy.sparse as sparse
 
 from symcat.errors import DataError, TooLargeError
 from symcat.fitting.cells import cell_index
+from symcat.fitting.scales import Scale
 from symcat.fitting.solution import Solution
 from symcat.fitting.uncertainty import Assessment, assess
 from symcat.limits import MOST_ENTRIES, MOST_ROWS_SHOWN
@@ -75,9 +76,7 @@ def marginal(
         solution, axes, math.prod(tally.grid.sizes[a] for a in axes[len(given) :]), True
     )
     p, errors = np.clip(found.values, 0, 1), found.errors
-    with np.errstate(all="ignore"):  # the interval is made on the logit scale, to stay in [0, 1]
-        stretch = np.exp(normal_quantile(level) * errors / (p * (1 - p)))
-        lower, upper = p / (p + (1 - p) * stretch), p / (p + (1 - p) / stretch)
+    lower, upper = Scale("logit").limits(p, normal_quantile(level) * errors)
     columns = {"probability": p, "std_error": errors, "lower": lower, "upper": upper}
     index = cell_index(tally, [tally.variables[axis] for axis in axes])
     return pd.DataFrame(columns | {"flag": _flags(found)}, index)

@@ -10,6 +10,8 @@ import pandas as pd
 import sympy as sp
 
 from symcat.errors import ModelError, TooLargeError
+from symcat.fitting.cells import Estimand, as_tested
+from symcat.fitting.scales import Scale, scale_of
 from symcat.limits import MOST_ENTRIES
 from symcat.markup import Block, Paragraph, Tabular, number
 from symcat.measurement.matrices import as_matrix
@@ -58,6 +60,10 @@ class WaldEstimates(Tabular, ABC):
         """The values and covariance factor of some functions, all of which must have errors."""
         raise NotImplementedError
 
+    def _scale_of(self, expression: Any) -> Scale:
+        is_formula = isinstance(expression, sp.Expr)
+        return scale_of(expression, None, lambda _: "number") if is_formula else Scale()
+
     @property
     def params(self) -> pd.Series:
         """The estimates, by name."""
@@ -88,12 +94,14 @@ class WaldEstimates(Tabular, ABC):
     def estimate(self, expression: Any) -> Estimate:
         """A parameter by name, or a SymPy function of them, with its standard error."""
         values, cov_factor = self._delta([expression])
-        return Estimate(float(values[0]), float(np.linalg.norm(cov_factor)))
+        error = float(np.linalg.norm(cov_factor))
+        return Estimate(float(values[0]), error, _scale=self._scale_of(expression))
 
     def wald_test(self, restrictions: Any) -> Any:
         """Test that some quantities are all zero.
 
-        Give names, SymPy expressions or equations, or a contrast matrix on `params`.
+        Give names, SymPy expressions or equations, or a contrast matrix on `params`. A ratio from
+        `sc.estimands` is tested against 1.
         """
         return wald_test(*self._delta(as_restrictions(restrictions, lambda: self._names)))
 
@@ -104,10 +112,10 @@ def delta_method(result: Any, expressions: Sequence[Any]) -> tuple[Array, Array]
 
 def as_restrictions(given: Any, names: Callable[[], Sequence[str]]) -> list[Any]:
     """Names, expressions, equations or a contrast matrix, as things that are zero if H0 holds."""
-    if isinstance(given, str | sp.Basic) and not isinstance(given, sp.MatrixBase):
+    if isinstance(given, str | sp.Basic | Estimand) and not isinstance(given, sp.MatrixBase):
         given = [given]
-    if any(isinstance(item, str) or getattr(item, "free_symbols", None) for item in given):
-        return [item.lhs - item.rhs if isinstance(item, sp.Equality) else item for item in given]
+    if any(isinstance(x, str | Estimand) or getattr(x, "free_symbols", None) for x in given):
+        return [x.lhs - x.rhs if isinstance(x, sp.Equality) else as_tested(x) for x in given]
     matrix, parameters = as_matrix(given, "A contrast"), [*map(sp.Symbol, names())]
     if not matrix.size or matrix.shape[1] != len(parameters):
         raise ModelError(

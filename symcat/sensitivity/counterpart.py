@@ -15,6 +15,7 @@ from symcat.errors import ModelError, NoClosedFormError, problems_of, warn
 from symcat.families import parameter_count
 from symcat.fitting.assembly import by_part, joined_classes
 from symcat.fitting.cells import cell_thetas, in_cells
+from symcat.fitting.scales import scale_of
 from symcat.fitting.solution import Solution
 from symcat.inference.patterns import filled
 from symcat.markup import Block, Heading, Paragraph, Tabular, Typeset, frame_grid, number
@@ -101,7 +102,8 @@ class Counterpart(Tabular):
             )
         own = solution_of(self._fit)
         moves = own.function([expression]).jacobian(own.point)[0] @ own.cov_factor @ self._carried
-        return Estimate(plain.value, float(np.linalg.norm(moves)), plain.note), category
+        error, scale = float(np.linalg.norm(moves)), scale_of(estimand, self._assembly.tally)
+        return Estimate(plain.value, error, plain.note, _scale=scale), category
 
     @cached_property
     def _carried(self) -> Array:

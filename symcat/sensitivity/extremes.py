@@ -9,6 +9,7 @@ import numpy as np
 
 from symcat.errors import ConvergenceWarning, DataError, warn
 from symcat.fitting.cells import cell_function, describe
+from symcat.fitting.scales import scale_of
 from symcat.inference.patterns import numeric_tally
 from symcat.markup import Block, Heading, Paragraph
 from symcat.numeric.functions import Array, VectorFunction, dense
@@ -41,12 +42,12 @@ def bounds(table: Table, estimand: Any, level: float = 0.95) -> Bounds:
     """
     tally, reach = numeric_tally(table), normal_quantile(level)
     completions = _Completions(tally, cell_function(tally, estimand))
-    ends, limits, note = [], [], ""
+    ends, limits, note, scale = [], [], "", scale_of(estimand, tally)
     for sign in (-1, 1):
         shares, converged = completions.extreme(sign)
         value, error = share_estimate(completions.function, shares, completions.totals)
         ends.append(value)
-        limits.append(value + sign * reach * error if np.isfinite(value) else value)
+        limits.append(scale.limits(value, reach * error)[sign > 0] if np.isfinite(value) else value)
         if not converged:
             note = "The search did not converge, so the true bounds may be wider."
             warn(f"{note} Try a simpler estimand.", ConvergenceWarning)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from symcat.errors import ModelError, listing, problems_of, warn
+from symcat.fitting import degrees
 from symcat.fitting.cells import describe, in_cells
 from symcat.inference.patterns import numeric_tally
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
@@ -54,7 +55,7 @@ class Comparison(Tabular):
     def _row(self, fit: Fit) -> dict[str, Any]:
         assembly = assembly_of(fit.model)
         deviance = max(2 * (assembly.best_loglik - fit.loglik), 0)
-        df, solution = assembly.sample_df - assembly.sample_rank, solution_of(fit)
+        df = degrees.residual_df(solution := solution_of(fit))
         row = {"parameters": assembly.n_parameters, "loglik": fit.loglik, "deviance": deviance}
         row |= {"df": df, "p_value": chi_square_tail(deviance, df), "aic": fit.aic}
         if self._estimand is not None:
@@ -81,8 +82,7 @@ class Comparison(Tabular):
         pairs = [
             (small, large)
             for small, large in itertools.permutations(fits, 2)
-            if assembly_of(fits[small].model).sample_rank
-            < assembly_of(fits[large].model).sample_rank
+            if degrees.df_between(solution_of(fits[small]), solution_of(fits[large])) > 0
             and _is_within(fits[small], fits[large])
         ]
         rows = []
@@ -90,10 +90,7 @@ class Comparison(Tabular):
             if not any((small, other) in pairs and (other, large) in pairs for other in fits):
                 gain, is_on_boundary = solution_of(fits[small]).gain_of(solution_of(fits[large]))
                 statistic, flag = max(2 * gain, 0), "boundary" * is_on_boundary
-                df = (
-                    assembly_of(fits[large].model).sample_rank
-                    - assembly_of(fits[small].model).sample_rank
-                )
+                df = degrees.df_between(solution_of(fits[small]), solution_of(fits[large]))
                 rows.append([small, large, statistic, df, chi_square_tail(statistic, df), flag])
         columns = ["smaller", "larger", "statistic", "df", "p_value", "flag"]
         return pd.DataFrame(rows, columns=columns).set_index(columns[:2])

@@ -89,7 +89,7 @@ class Ignorance(Range):
         notes = ["A parameter is on the boundary, and treated as known."] * found.is_on_boundary
         if found.loss > 10 * search.profile.rounding:
             notes.append(f"The log-likelihood is {found.loss:.3g} below its maximum.")
-        return Estimate(found.value, found.std_error, " ".join(notes))
+        return Estimate(found.value, found.std_error, " ".join(notes), _scale=found.interval_scale)
 
     def _blocks(self) -> list[Block]:
         ranges = [
@@ -119,7 +119,7 @@ def curve(paths: Sequence[tuple[str, Axis, Path]], level: float) -> pd.DataFrame
 
 
 def wald(optimum: ProfilePoint, reach: float) -> tuple[float, float]:
-    return optimum.value - reach * optimum.std_error, optimum.value + reach * optimum.std_error
+    return optimum.interval_scale.limits(optimum.value, reach * optimum.std_error)
 
 
 def fitted(source: Model | Fit) -> Fit:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from symcat.errors import BoundaryWarning, DataError, warn
-from symcat.fitting.cells import cell_function, cell_thetas, in_cells
+from symcat.fitting.cells import Estimand, cell_function, cell_thetas, in_cells
+from symcat.fitting.scales import scale_of
 from symcat.inference.patterns import numeric_tally
 from symcat.numeric.functions import Array, VectorFunction, dense
 from symcat.results.estimate import Estimate
@@ -24,7 +25,7 @@ def complete_cases(table: Table, estimand: Any) -> Estimate:
     0.928
     """
     tally = numeric_tally(table)
-    return _from_units_with(tally, cell_function(tally, estimand), range(len(tally.variables)))
+    return _from_units_with(tally, estimand, range(len(tally.variables)))
 
 
 def available_cases(table: Table, estimand: Any) -> Estimate:
@@ -50,7 +51,7 @@ def available_cases(table: Table, estimand: Any) -> Estimate:
     for axis in needed.copy():
         if suffices(others := [other for other in needed if other != axis]):
             needed = others
-    return _from_units_with(tally, function, needed)
+    return _from_units_with(tally, estimand, needed)
 
 
 def generic_slopes(tally: Tally, function: VectorFunction) -> Array:
@@ -77,12 +78,13 @@ def narrowed(table: Table, *estimands: Any) -> tuple[Table, list[Any]]:
     old = np.reshape(cell_thetas(tally), (len(tally.stratum_labels), -1))[used].ravel()
     names = dict(zip(old, cell_thetas(kept), strict=True))
     return Table(kept), [
-        x if isinstance(x, Mapping) else in_cells(tally, x).xreplace(names) for x in estimands
+        x if isinstance(x, Mapping | Estimand) else in_cells(tally, x).xreplace(names)
+        for x in estimands
     ]
 
 
-def _from_units_with(tally: Tally, function: VectorFunction, axes: Sequence[int]) -> Estimate:
-    grid = tally.grid
+def _from_units_with(tally: Tally, estimand: Any, axes: Sequence[int]) -> Estimate:
+    grid, function = tally.grid, cell_function(tally, estimand)
     has_answered = np.all((tally.codes < grid.sizes)[:, list(axes)], axis=1)
     counts = np.zeros((len(tally.stratum_labels), len(grid.cells)))
     for stratum in strata_used(tally, function):
@@ -96,7 +98,7 @@ def _from_units_with(tally: Tally, function: VectorFunction, axes: Sequence[int]
     totals = np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
     value, error = share_estimate(function, counts / totals, totals[:, 0])
     if np.isfinite(value) and error > 0:
-        return Estimate(value, error)
+        return Estimate(value, error, _scale=scale_of(estimand, tally))
     note = "Empty cells put it on the boundary, where it has no standard error."
     warn(f"The estimate is {value:g}. {note}", BoundaryWarning)
     return Estimate(value, np.nan, note)

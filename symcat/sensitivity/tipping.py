@@ -176,7 +176,12 @@ def tipping_point(
         notes.append("With empty classes, fits off this curve may be as good and go further.")
         warn(f"{notes[-1]} See sensitivity.ignorance.", BoundaryWarning)
     return TippingPoint(
-        *(names[0], axis.shown(centre), float(threshold), Estimate(start.value, start.std_error)),
+        *(
+            names[0],
+            axis.shown(centre),
+            float(threshold),
+            Estimate(start.value, start.std_error, _scale=start.interval_scale),
+        ),
         *(for_estimate, for_interval, level, " ".join(notes), title),
         *(fit, walker, path),
     )

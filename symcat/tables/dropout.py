@@ -51,8 +51,9 @@ def check_monotone(tally: Tally, method: str) -> None:
         )
         raise DataError(
             "{} needs monotone dropout, but {} units return after a gap and {} are never seen. Use "
-            "direct likelihood with mechanism=MAR(), or impute with bayes.impute; or, to forget "
-            "every answer after a gap, longitudinal.monotone_part(table).".format(method, *counts)
+            "direct likelihood with mechanism=MAR(), or impute with bayes.impute. "
+            "longitudinal.monotone_part(table) discards every answer after a gap, which can turn "
+            "MAR into MNAR.".format(method, *counts)
         )
 
 

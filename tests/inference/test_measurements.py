@@ -177,7 +177,7 @@ def test_labels_and_odd_names_stay_out_of_symbols_and_code():
     ("make", "cause"),
     [
         (lambda: sc.LogLinear("Z1 + Z3"), "'Z3'"),
-        (lambda: sc.LogLinear("Z1 + np.log(Z2)"), "only function is score"),
+        (lambda: sc.LogLinear("Z1 + np.sin(Z2)"), "cannot have"),
         (lambda: sc.LogLinear("Z1 + * Z2"), "Cannot read"),
         (lambda: sc.LogLinear("n ~ Z1"), "left-hand side"),
         (lambda: sc.LogLinear("score(Z1)", scores={"Z1": [1]}), "2 levels"),

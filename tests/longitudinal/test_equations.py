@@ -229,7 +229,7 @@ def test_a_tiny_trial_gives_errors_or_says_why_not(seed, structure):
         (lambda table: longitudinal.weighted_gee(table, "x", "current"), "names 'current'"),
         (lambda table: longitudinal.gee(table, "x").estimate("time"), "Intercept"),
         (lambda table: longitudinal.gee(table, "x + time - 1"), "intercept"),
-        (lambda table: longitudinal.gee(table, "time**2"), "no powers"),
+        (lambda table: longitudinal.gee(table, "time*time"), "For its square"),
         (lambda table: longitudinal.gee(table, "time", times={1: 0, 2: 6, 3: 9}), "increasing"),
         (lambda table: longitudinal.gee(table, "time", times=[1, 1, 1]), "increasing"),
         (lambda table: longitudinal.gee(table, "time", times=[1, 2, 3, 4]), "3 occasions"),
