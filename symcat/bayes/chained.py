@@ -124,12 +124,12 @@ class _Chains:
         self._counts = np.concatenate(
             [np.ones(int(tally.counts[rows] @ is_open)), tally.counts[rows[~is_open]]]
         )
-        self.rows = np.repeat(rows[is_open], tally.counts[rows[is_open]].astype(np.int64))
+        self.rows = np.repeat(rows[is_open], tally.counts[rows[is_open]].astype(np.intp))
         every = np.concatenate([self.rows, rows[~is_open]])
         self._codes, self._tally = tally.codes[every], tally
         self._precisions = {axis: self.model.precision(axis, prior) for axis in self.model.imputed}
         self._modes = {axis: 0 * own for axis, own in self._precisions.items()}
-        self.cells = np.tile(tally.stratum[every].astype(np.int64), (n_chains, 1))
+        self.cells = np.tile(tally.stratum[every].astype(np.intp), (n_chains, 1))
         for axis, size in enumerate(self._sizes):  # each starts from its variable's own margin
             codes = self._codes[:, axis]
             margin = np.bincount(codes, self._counts, size)[:size, None] + 0.5

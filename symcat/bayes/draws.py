@@ -36,7 +36,7 @@ _ADVICE = "Ask for more draws, or thin them."
 
 
 def check_room(chains: int, draws: int, width: int) -> None:
-    if chains * draws * width > _MOST_VALUES:
+    if int(chains) * int(draws) * width > _MOST_VALUES:
         raise TooLargeError(
             f"{chains} chains of {draws:,} draws of {width:,} values would need over 800 MB. Ask "
             "for fewer, with thin= to keep them as useful, or choose fewer variables."

@@ -11,8 +11,9 @@ from symcat.bayes import marginals
 from symcat.bayes.expansion import Expansion, check_two_way
 from symcat.bayes.hyperprior import gamma_of
 from symcat.bayes.priors import weight_remark
-from symcat.bayes.units import Units, check_whole, generator, is_positive
+from symcat.bayes.units import Units, check_at_most, check_whole, generator, is_positive
 from symcat.errors import ConvergenceWarning, ModelError, stated, warn
+from symcat.limits import MOST_ENTRIES
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
 from symcat.tables.table import Table
 
@@ -116,6 +117,7 @@ def bayes_factors(
     units, rng = Units(table), generator(seed)
     tally = units.tally
     check_whole(1000, samples=samples)
+    check_at_most(MOST_ENTRIES // (3 * units.size), samples=samples)
     if not is_positive(prior):
         raise ModelError(f"prior= must be one positive number; got {prior!r}.")
     has_sets = any(entry.pattern is None for group in units.groups for _, entry in group.keys)

@@ -51,6 +51,7 @@ def tau_prior(table: Table, m: int = 1000, seed: Any = None) -> TauPrior:
     units, rng = Units(table), generator(seed)
     check_two_way(units)
     check_whole(2, m=m)
+    units.check_room(m)
     prior = np.ones(units.size)
     _, cells = next(islice(augment(units, prior, m, rng), 200, None))
     largest = max(float(table.n), 1.0)

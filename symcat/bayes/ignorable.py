@@ -11,13 +11,22 @@ from tqdm import tqdm
 from symcat.bayes.draws import Posterior, check_room
 from symcat.bayes.priors import weight_remark
 from symcat.bayes.units import Units, check_whole, generator, prior_counts
-from symcat.errors import ConvergenceWarning, IdentifiabilityWarning, ModelError, stated, warn
+from symcat.errors import (
+    ConvergenceWarning,
+    IdentifiabilityWarning,
+    ModelError,
+    TooLargeError,
+    stated,
+    warn,
+)
 from symcat.inference.patterns import numeric_tally
 from symcat.model import Model, quiet_fit
 from symcat.numeric.functions import Array
 from symcat.results.fit import solution_of
 from symcat.tables.table import Table
 from symcat.tables.tally import CellSet
+
+_MOST_STEPS = 100_000_000
 
 
 def augment(
@@ -42,6 +51,10 @@ def kept(steps: Iterator[Any], draws: int, warmup: int | None, thin: int) -> Ite
     warmup = max(100, draws * thin // 4) if warmup is None else warmup
     check_whole(0, warmup=warmup)
     total = warmup + draws * thin
+    if total > _MOST_STEPS:
+        raise TooLargeError(
+            f"A chain can have {_MOST_STEPS:,} steps, and this would take {total:,}."
+        )
     shown = tqdm(islice(steps, total), "Sampling", total, leave=False, unit="step", delay=2)
     return islice(shown, warmup + thin - 1, None, thin)
 

@@ -36,7 +36,9 @@ def completed_records(
         cells[:, own] = entry.cells[0]
     for group, drawn in zip(units.groups, draws, strict=True):
         for key, counts in zip(group.keys, drawn.swapaxes(0, 1), strict=True):
-            cells[:, rows[key]] = rng.permuted([np.repeat(key[1].cells, n) for n in counts], axis=1)
+            cells[:, rows[key]] = rng.permuted(
+                [np.repeat(key[1].cells, n) for n in counts.astype(np.intp)], axis=1
+            )
     frames = [frame.copy() for _ in range(m)]
     imputed = np.unravel_index(cells, tally.grid.sizes)
     for position, (variable, codes), new in zip(

@@ -191,6 +191,13 @@ def is_positive(value: Any) -> bool:
     return isinstance(value, numbers.Real) and 0 < float(value) < np.inf
 
 
+def check_at_most(most: int, **given: Any) -> None:
+    """Before anything of that size is made."""
+    for name, value in given.items():
+        if value > most:
+            raise TooLargeError(f"Here {name}= can be at most {most:,}; got {value:,}.")
+
+
 def check_whole(least: int, **given: Any) -> None:
     for name, value in given.items():
         if not isinstance(value, numbers.Integral) or isinstance(value, bool) or value < least:

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from symcat.bayes.units import check_at_most
 from symcat.errors import DataError
+from symcat.limits import MOST_ENTRIES
 from symcat.longitudinal.asymptotics import planned_trial
 from symcat.tables.reading import files
 from symcat.tables.reading.measurements import as_records
@@ -61,6 +63,7 @@ def planned_study(occasions: int, n: int, **covariates: Sequence[Hashable]) -> R
     300
     """
     tally = tally_of(planned_trial(occasions, n, **covariates))
+    check_at_most(MOST_ENTRIES // 10 // (occasions * len(tally.stratum_labels)), n=n)
     rows = [label for label in tally.stratum_labels for _ in range(n)]
     columns = {
         name: pd.Categorical([row[i] for row in rows], list(levels))

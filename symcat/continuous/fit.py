@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from symcat.bayes.units import check_whole, generator
+from symcat.bayes.units import check_at_most, check_whole, generator
 from symcat.continuous.problem import RecordsProfile
 from symcat.errors import ConvergenceWarning, ModelError, Problem, listing
 from symcat.fitting.search import Optimum
 from symcat.fitting.uncertainty import Assessment, Covariance, assess
+from symcat.limits import MOST_ENTRIES
 from symcat.markup import Block, Heading, Paragraph, number
 from symcat.numeric.functions import Array, dense, ratio
 from symcat.numeric.optimality import Geometry
@@ -173,6 +174,7 @@ class RecordsFit(Estimates):
     def impute(self, m: int = 20, seed: Any = None) -> list[pd.DataFrame]:
         """Proper imputations, for `bayes.pool`. Each draws normal parameters of its own."""
         check_whole(1, m=m)
+        check_at_most(MOST_ENTRIES // (50 * len(self._point) + self._data.n), m=m)
         if loose := [x for x in self.unidentified if x in self._names[: self._model._n_imputing]]:
             raise ModelError(
                 f"The imputations would depend on {listing(loose)}, which is not identified."

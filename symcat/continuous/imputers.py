@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from symcat.bayes.units import check_whole, generator
+from symcat.bayes.units import check_at_most, check_whole, generator
 from symcat.continuous.completing import Completer
 from symcat.continuous.selection import GaussianSelection
 from symcat.errors import DroppedReplicateWarning, ModelError, SymcatError, SymcatWarning, warn
+from symcat.fitting.resampling import check_replicates
+from symcat.limits import MOST_ENTRIES
 from symcat.markup import Block, Heading, Paragraph, Tabular, frame_grid
 from symcat.numeric.functions import Array
 from symcat.tables.records import Records, columns_of
@@ -155,6 +157,8 @@ def compare_imputers(
     ):
         raise ModelError("imputers= must be a dict of functions, or of models of the same records.")
     check_whole(2, replicates=replicates, m=m)
+    check_replicates(replicates, 100, "A study")
+    check_at_most(MOST_ENTRIES // columns_of(model.records).values.size // 10, m=m)
     point = model._checked(params, "params", 0)
     errors: dict[str, list[Array]] = {name: [] for name in imputers}
     ssib: dict[str, list[Array]] = {name: [] for name in imputers}

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from symcat.bayes.units import check_whole
+from symcat.bayes.units import check_at_most, check_whole
 from symcat.markup import Block, Equations, Heading, Paragraph, Typeset
 from symcat.measurement.regression import chance
 from symcat.symbolic.algebra import gradient
@@ -107,4 +107,5 @@ def marginal_formulas(patterns: int = 3) -> MarginalFormulas:
     beta_1*pi_1 + beta_2*pi_2
     """
     check_whole(1, patterns=patterns)
+    check_at_most(1000, patterns=patterns)
     return MarginalFormulas(patterns)

@@ -22,7 +22,7 @@ def to_frame(tally: Tally) -> pd.DataFrame:
         columns[variable.name] = _categorical(variable, codes)
     count = unused_name("count", columns)
     whole = not tally.is_symbolic and np.all(tally.counts % 1 == 0) and tally.counts.sum() < 2**53
-    frame = pd.DataFrame({**columns, count: tally.counts.astype(int if whole else object)})
+    frame = pd.DataFrame({**columns, count: tally.counts.astype(np.int64 if whole else object)})
     if tally.irregular:
         sets = [_cell_labels(tally, entry.cells) for entry in tally.irregular]
         units = [entry.units for entry in tally.irregular]
