@@ -163,9 +163,20 @@ def _reaching(part: Part, known: Sequence[Optimum]) -> Callable[[Array], Optimum
 
     def reached(point: Array) -> Optimum | None:
         here = roots(point) if maxima else point
-        return next((own for own, x in maxima.items() if np.sum((here - x) ** 2) < least), None)
+        near = (own for own, x in maxima.items() if np.sum((here - x) ** 2) < least)
+        return next((own for own in near if not _is_relabelled(own, point)), None)
 
     return reached
+
+
+def _is_relabelled(maximum: Optimum, point: Array) -> bool:
+    """Whether parameters that give nearly its probabilities are nevertheless far from its own."""
+    evaluator, geometry = maximum.problem.evaluator, maximum.geometry
+    if evaluator.coordinates or evaluator.is_odds.any() or evaluator.unseen_directions.size:
+        return False
+    axes = np.hstack([geometry.curved, geometry.flat])
+    along = np.linalg.lstsq(axes, point - maximum.point, rcond=None)[0][: geometry.curved.shape[1]]
+    return bool(along @ along > 1000 * _CLOSE)
 
 
 def _by_quasi_newton(part: Part, start: Array, limit: int, known: Sequence[Optimum]) -> Optimum:

@@ -18,7 +18,7 @@ from symcat.numeric.classes import Classes
 from symcat.results.fit import Fit
 from symcat.tables.dropout import check_repeated
 from symcat.tables.table import Table
-from symcat.tables.tally import Tally, Variable, check_size
+from symcat.tables.tally import MAX_CELLS, Tally, Variable, check_size
 
 _POPULATION = 2**50  # large enough to lose no digit in rounding, and small enough to count exactly
 
@@ -39,8 +39,9 @@ def planned_trial(occasions: int, n: int, **covariates: Sequence[Hashable]) -> T
             raise DataError(f"{name}= must be a list of different levels; got {levels!r}.")
         if name in [f"y{t + 1}" for t in range(occasions)]:
             raise DataError(f"{name} is the name of an outcome. Rename that covariate.")
-    check_at_most(1000, occasions=occasions)
-    check_size({name: len(levels) for name, levels in covariates.items()})
+    check_at_most(MAX_CELLS.bit_length() - 1, occasions=occasions)
+    outcomes = {f"y{t + 1}": 2 for t in range(occasions)}
+    check_size(outcomes | {name: len(levels) for name, levels in covariates.items()})
     labels = tuple(itertools.product(*covariates.values()))
     return Table(
         Tally(

@@ -58,6 +58,7 @@ def test_an_exponential_family_reaches_the_best_of_the_obvious_starts():
     assert fit.loglik > max(loglik(own.params.to_numpy()) for own in others) - 1e-6
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # older SciPy, in the check
 def test_a_profile_interval_follows_a_second_ridge():
     n = np.array([[79, 110, 49], [74, 105, 67], [124, 63, 129]])
 
