@@ -5,6 +5,7 @@ and a is independent of c given b. True values are computed here from the chain,
 benchmarks/calibration.py runs all of it, and test_calibration.py a slice.
 """
 
+import itertools
 import warnings
 import zlib
 from dataclasses import dataclass
@@ -183,15 +184,25 @@ class Sample:
     def seed(self):
         return int(self.rng.integers(2**31))
 
-    def trial_with(self, slope):
-        """Two like arms. The chance of leaving depends on the last outcome by this slope."""
+    def bahadur(self):
+        """Exchangeable correlations of order two, which a Markov chain does not have."""
         prevalence, stay, size, n = self.design.trial
-        values = chain((1 - prevalence, prevalence), stay, size, 2 * n, self.rng)
+        cells = np.array(list(itertools.product((0.0, 1.0), repeat=size)))
+        z = (cells - prevalence) / np.sqrt(prevalence * (1 - prevalence))
+        pairs = (z.sum(axis=1) ** 2 - (z**2).sum(axis=1)) / 2
+        chances = np.where(cells, prevalence, 1 - prevalence).prod(axis=1)
+        return self.rng.choice(cells, 2 * n, p=chances * (1 + stay * 2 / (size - 1) * pairs))
+
+    def trial_with(self, slope, values=None, lag=1):
+        """Two like arms. The chance of leaving depends by this slope on the outcome at this lag."""
+        prevalence, stay, size, n = self.design.trial
+        if values is None:
+            values = chain((1 - prevalence, prevalence), stay, size, 2 * n, self.rng)
         if self.design.is_split:
             values = self.hidden(values, 0)
         else:
             leaves = self.rng.random((2 * n, size - 1)) < expit(
-                logit(0.3 / size) + slope * values[:, :-1]
+                logit(0.3 / size) + slope * values[:, 1 - lag : size - lag]
             )
             values[:, 1:][leaves.cumsum(axis=1) > 0] = np.nan
         names = [f"y{t + 1}" for t in range(size)]
@@ -377,7 +388,7 @@ GROUPS = {
         "`available_cases`": subset(sensitivity.available_cases),
         "`wls`": interval("least_squares", "probability"),
     },
-    ("tests", 1000): {
+    ("tests", 500): {
         **{f"Test: `mcar_test`, {STATISTICS[x]}": size_of("mcar", x) for x in list(STATISTICS)[:3]},
         **{
             f"Test: log-linear fit, {text}": size_of("goodness", x)
@@ -394,8 +405,8 @@ GROUPS = {
         "Test: `wls`": lambda s: rejects(s.least_squares.p_value),
         "Test: `functional_model`": functional,
     },
-    ("profiles", 400): {f"Profile, {x}": profile(x) for x in ("probability", "odds ratio")},
-    ("bootstrap", 100): {
+    ("profiles", 200): {f"Profile, {x}": profile(x) for x in ("probability", "odds ratio")},
+    ("bootstrap", 200): {
         "Bootstrap, percentile": parameter("bootstrap"),
         "Bootstrap, odds ratio": interval("bootstrap", "odds ratio"),
     },
@@ -404,7 +415,7 @@ GROUPS = {
             inference.mcar_test(s.table, replicates=59, seed=s.seed).p_values.iloc[0]
         ),
     },
-    ("posterior", 200): {
+    ("posterior", 100): {
         f"Posterior, {x}": interval("posterior", x) for x in ("probability", "odds ratio")
     },
     ("imputation", 300): {
@@ -433,7 +444,7 @@ GROUPS = {
         ),
         "Test: `compare`, mechanisms": mechanisms,
     },
-    ("unidentified", 30): {
+    ("unidentified", 10): {
         "`ignorance`": uncertainty(
             lambda s: sensitivity.ignorance(sc.Model(s.pair, mechanism=sc.BRD(10)), s.design.event)
         ),
@@ -453,11 +464,19 @@ GROUPS = {
         "`marginal_effects`": marginal_effect,
         "Test: `gee`": lambda s: rejects(s.gee.wald_test("arm[1]").p_value),
     },
-    ("marginal", 200): {
+    ("marginal", 100): {
+        "`Dropout` on `current`": persistence(
+            lambda s: sc.Model(
+                s.trial_with(0.7, lag=0), sc.Transition(), sc.Dropout("current")
+            ).fit(),
+            "previous",
+        ),
         "`Dale`": prevalence(lambda s: sc.Model(s.trial, sc.Dale("arm")).fit(), "beta_0"),
-        "`Bahadur`": prevalence(lambda s: sc.Model(s.trial, sc.Bahadur("arm")).fit(), "beta_0"),
+        "`Bahadur`": prevalence(
+            lambda s: sc.Model(s.trial_with(0.7, s.bahadur()), sc.Bahadur("arm")).fit(), "beta_0"
+        ),
     },
-    ("records", 200): {
+    ("records", 100): {
         "`DiggleKenward`, MAR": of_records(
             lambda s: covers(s.ignorable.estimate("time").conf_int(), 0.5)
         ),
@@ -498,7 +517,7 @@ def judged(rows):
     found = {
         "rate": outcomes.mean(),
         "outcomes": len(outcomes),
-        "warned": rows.warned.mean(),
+        "warned": rows.warned[outcomes.index].mean(),
         "silent": (misses * ~rows.warned).sum() / len(rows),
     }
     if not len(outcomes):

@@ -1,7 +1,7 @@
 """`RecordsFit`: a model of records at its maximum."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,15 @@ import pandas as pd
 
 from symcat.bayes.units import check_at_most, check_whole, generator
 from symcat.continuous.problem import RecordsProfile
-from symcat.errors import ConvergenceWarning, ModelError, Problem, listing
+from symcat.errors import (
+    ApproximationWarning,
+    ConvergenceWarning,
+    ModelError,
+    Problem,
+    listing,
+    warn,
+)
+from symcat.fitting.scales import Scale
 from symcat.fitting.search import Optimum
 from symcat.fitting.uncertainty import Assessment, Covariance, assess
 from symcat.limits import MOST_ENTRIES
@@ -121,6 +129,18 @@ class RecordsFit(Estimates):
     def std_errors(self) -> pd.Series:
         """The standard error of each parameter, from the observed information."""
         return pd.Series(self._assessed.errors, self._names, name="std_error")
+
+    def _scale_of(self, expression: Any) -> Scale:
+        reason = self._model._irregularity(self.loglik)
+        return replace(super()._scale_of(expression), irregularity=reason)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald intervals. It warns if the likelihood is too far from quadratic for them."""
+        limits = super().conf_int(level)
+        if self.converged and (reason := self._model._irregularity(self.loglik)):
+            text = f"{reason}, so Wald intervals may be too short. Use profile_interval."
+            warn(text, ApproximationWarning)
+        return limits
 
     @property
     def trace(self) -> pd.DataFrame:

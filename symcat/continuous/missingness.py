@@ -46,7 +46,8 @@ class DiggleKenward(GaussianSelection):
             raise DataError(
                 f"DiggleKenward needs monotone dropout, but {others} units return after a gap or "
                 f"are never seen, with the outcomes in the order {listing(records.outcomes)}. Use "
-                "GaussianDale; or, to leave them out, records.monotone()."
+                "GaussianDale; or, to leave them out, records.monotone(), which can turn MAR "
+                "into MNAR."
             )
 
     def _mechanism(self) -> tuple[dict[Pattern, sp.Expr], dict[sp.Symbol, str]]:

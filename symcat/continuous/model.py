@@ -110,6 +110,10 @@ class RecordsModel(Typeset, ABC):
     @abstractmethod
     def _likelihood(self) -> UnitLikelihood: ...
 
+    def _irregularity(self, loglik: float) -> str:
+        """Why Wald intervals at a maximum of this height are in doubt, if they are."""
+        return ""
+
     def _likelihood_at(self, point: Array) -> tuple[UnitLikelihood, bool]:
         """With as many nodes as this point needs, and whether they are enough."""
         return self._likelihood, True

@@ -36,7 +36,7 @@ class RecordsProblem:
         likelihood: UnitLikelihood,
         constraints: VectorFunction,
         point: Array,
-        held: Sequence[int] = (),
+        held: Sequence[int] | Array = (),
     ) -> "RecordsProblem":
         free = np.setdiff1d(np.arange(len(point)), held)
         # Squared scores can vanish in a tiny sample, and curvature away from a maximum.

@@ -32,6 +32,7 @@ from symcat.tables.records import Records, columns_of
 
 # Nodes in each dimension, by the number of dimensions. A fit is accepted if the next size agrees.
 _NODES = {0: (1, 1), 1: (12, 24, 64, 192, 512, 1024), 2: (12, 24, 48), 3: (10, 16, 24)}
+_CLEARLY_NONIGNORABLE = 10.8  # the 0.1% point of chi-square on one degree of freedom
 _QUADRATURE_ERROR, _MISLEADING_ERROR = 1e-4, 0.1
 
 
@@ -97,7 +98,7 @@ class GaussianSelection(RecordsModel):
         """The same model for other outcomes of the same units."""
         model = copy.copy(self)
         model._records = records
-        for name in ("_quadratures", "_start"):
+        for name in ("_quadratures", "_start", "_ignorable"):
             model.__dict__.pop(name, None)
         return model
 
@@ -239,9 +240,32 @@ class GaussianSelection(RecordsModel):
         noise = np.random.default_rng(0).normal(size=self._columns.values.shape)
         return np.asarray(noise @ Completer(self).upper(point[None])[0])
 
+    @cached_property
+    def _of_current(self) -> Array:
+        """The positions of the coefficients of the outcome that goes unseen."""
+        return np.asarray(
+            self._psis.start + np.flatnonzero([0 in own for own in self._logits.lags])
+        )
+
+    @cached_property
+    def _ignorable(self) -> Optimum:
+        held = RecordsProblem.at(
+            self._quadratures[0], self._constraints, self._start, self._of_current
+        )
+        return held.by_newton(self._start, 150)
+
+    def _irregularity(self, loglik: float) -> str:
+        """Where the unseen outcome has no effect the information is singular, or nearly so
+        (Rotnitzky, Cox, Bottai and Robins 2000)."""
+        if not self._of_current.size:
+            return ""
+        if np.isfinite(loglik) and 2 * (loglik - self._ignorable.loglik) > _CLEARLY_NONIGNORABLE:
+            return ""
+        return "The likelihood is far from quadratic unless the data clearly reject MAR"
+
     def _search(self, start: Array | None, max_iterations: int) -> tuple[Optimum, str]:
         likelihood, constraints = self._quadratures[0], self._constraints
-        held = self._psis.start + np.flatnonzero([0 in lags for lags in self._logits.lags])
+        held = self._of_current
         ignorable = RecordsProblem.at(likelihood, constraints, self._start, held).by_newton(
             self._start, max_iterations if start is None else 100
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from symcat.errors import NoClosedFormError
 from symcat.fitting import plan
-from symcat.fitting.parts import Part
+from symcat.fitting.parts import Part, WrittenPart
 from symcat.fitting.search import Optimum, best_of, multi_start
 from symcat.limits import FLAT_SLOPE
 from symcat.numeric.batch import maximise_batch
@@ -45,13 +45,29 @@ def find_maximum(
             if (formula := find_maximum(part, "closed_form")).geometry.is_maximum:
                 return formula
         if start is None and max_iterations is None and (plain := _plain_maximum(part)):
-            return plain
+            return _with_mirror_image(plain)
     found: list[Optimum] = []
     for own in plan.maximisers(part.evaluator, method):
         found = [best_of([*found, _search(part, own, start, max_iterations, method == "auto")])]
         if found[0].geometry.is_maximum or (own == "quasi_newton" and max_iterations):
             break
-    return found[0]
+    is_default = method == "auto" and start is None and max_iterations is None
+    return _with_mirror_image(found[0]) if is_default else found[0]
+
+
+def _with_mirror_image(best: Optimum) -> Optimum:
+    """A user's own model may have label switching, which a start on the far side would show."""
+    part, evaluator = best.problem, best.problem.evaluator
+    is_own = isinstance(part, WrittenPart) and part.spec.measurement.start is None
+    if not is_own or evaluator.is_concave or not best.geometry.is_maximum:
+        return best
+    step = np.clip(evaluator.start - best.point, -3, 3)
+    with np.errstate(all="ignore"):
+        starts = (evaluator.start + 0.9 * step / 2**halvings for halvings in range(10))
+        start = next((x for x in starts if np.all(evaluator.constraints.values(x) > 0)), None)
+    if start is None or evaluator.unseen_directions.size:
+        return best
+    return best_of([best, local_maximum(part, "newton", start, None, [best, *best.local_maxima])])
 
 
 def _plain_maximum(part: Part) -> Optimum | None:

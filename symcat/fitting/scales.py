@@ -26,6 +26,7 @@ class Scale:
     reach: float = np.inf  # no value is further from zero
     title: str = ""
     fewest: float = np.inf  # the smallest of the observed counts on which it rests
+    irregularity: str = ""  # why the model's likelihood is far from quadratic, if it is
 
     def limits(self, value: Any, margin: Any) -> tuple[Any, Any]:
         """From a `margin` of error on the estimand's own scale, by the delta method."""
@@ -44,6 +45,8 @@ class Scale:
     def doubt(self, value: float, error: float) -> str:
         """Why the interval may be too short; empty if there is no such reason."""
         units = self.fewest
+        if self.irregularity and error > 0:
+            return self.irregularity
         if self.is_probability and error > 0:  # of a binomial sample that would be as precise
             units = min(value, 1 - value) * value * (1 - value) / error**2
         if not (error > 0 and units < FEW_UNITS):

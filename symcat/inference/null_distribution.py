@@ -3,7 +3,7 @@
 A fit to a sparse table is more uneven than the truth, so the tables simulated from it have smaller
 statistics: by 5% on 81 cells and 300 units, which would make a 5% test reject 15% of the time. The
 same happens once more between a simulated table and one simulated from its own fit. So each
-replicate has one such further table, and the ratio of the two medians corrects the first. This is a
+replicate has one such further table, and the ratio of the two levels corrects the first. This is a
 form of the fast double bootstrap (Davidson and MacKinnon 2007).
 """
 
@@ -36,9 +36,7 @@ class Simulated:
     def p_values(self, observed: Sequence[float]) -> tuple[float, ...]:
         """A statistic that an empty class leaves undefined in a replicate is infinite there."""
         statistics = np.where(np.isnan(self.statistics), np.inf, self.statistics)
-        with np.errstate(all="ignore"):
-            correction = np.divide(*np.median(statistics, axis=0))
-        correction = np.where(np.isfinite(correction) & (correction > 0), correction, 1)
+        correction = [_correction(*own.T) for own in np.moveaxis(statistics, 2, 0)]
         beyond = statistics[:, 0] * correction >= np.array(observed) * (1 - 1e-9)
         found = (1 + beyond.sum(axis=0)) / (1 + self.replicates)
         return tuple(np.where(np.isnan(observed), np.nan, found).tolist())
@@ -52,6 +50,21 @@ class Simulated:
             )
             found.append((text, DroppedReplicateWarning))
         return found
+
+
+def _correction(first: Array, second: Array) -> float:
+    """Shrunk towards 1 by its Monte Carlo error, so that where none is needed it adds no noise."""
+    with np.errstate(all="ignore"):
+        roots = np.cbrt(np.array([first, second]))  # of a chi-square, these are nearly normal
+        roots = roots[:, np.isfinite(roots).all(axis=0)]
+    if (
+        roots.shape[1] < 2
+        or not (gap := np.mean(gaps := roots[0] - roots[1]))
+        or not roots[1].any()
+    ):
+        return 1.0
+    kept = max(1 - 2 * gaps.var(ddof=1) / len(gaps) / gap**2, 0)
+    return float((1 + kept * gap / roots[1].mean()) ** 3)
 
 
 def simulated(null: Solution, again: Refit, replicates: int, seed: Any) -> Simulated:

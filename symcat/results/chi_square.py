@@ -42,12 +42,13 @@ def _moments(statistic: str) -> Array:
 
     counts = np.arange(500.0)[:, None] + 0 * _MEANS
     chances = np.exp(counts * np.log(_MEANS) - _MEANS - gammaln(counts + 1))
-    if statistic == "likelihood_ratio":
+    if statistic == "neyman":  # it is left out if a count is zero
+        chances[0] = 0
+        chances, terms = chances / chances.sum(axis=0), (counts - _MEANS) ** 2 / np.fmax(counts, 1)
+    elif statistic == "pearson":
+        terms = (counts - _MEANS) ** 2 / _MEANS
+    else:  # Wald's statistic is taken to be as safe as the likelihood ratio
         terms = 2 * (weighted_log(counts, counts / _MEANS) - counts + _MEANS)
-    else:  # Wald's statistic, like Neyman's, takes its variances from the counts
-        terms = (counts - _MEANS) ** 2 / (
-            _MEANS if statistic == "pearson" else np.fmax(counts, 0.5)
-        )
     centred = terms - (mean := (chances * terms).sum(axis=0))
     return np.array([mean, *((chances * centred * x).sum(axis=0) for x in (centred, counts))])
 
@@ -55,11 +56,12 @@ def _moments(statistic: str) -> Array:
 def _size(statistic: str, means: Array, df: int) -> float:
     from scipy.special import chdtrc, chdtri
 
-    means = np.clip(means, _MEANS[0], _MEANS[-1])
+    # Where the classes outnumber the degrees of freedom, each of those rests on several classes.
+    means = np.clip(means * max(len(means) / df, 1), _MEANS[0], _MEANS[-1])
     mean, variance, cross = (
         np.interp(np.log(means), np.log(_MEANS), own).mean() for own in _moments(statistic)
     )
-    stretch = (variance - cross**2 / means.mean()) / (2 * mean)  # given the total
+    stretch = max(variance - cross**2 / means.mean(), 1e-9) / (2 * mean)  # given the total
     return float(chdtrc(df * mean / stretch, chdtri(df, 0.05) / stretch))
 
 

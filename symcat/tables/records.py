@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from symcat.errors import DataError, listing
+from symcat.errors import DataError, SymcatWarning, listing, warn
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular
 from symcat.tables.display import count_text
 
@@ -94,6 +94,12 @@ class Records(Tabular):
         if not keep.any():
             raise DataError("No unit has a monotone pattern. Check the order of the outcomes.")
         note = f"Units that return after a gap or are never seen ({np.sum(~keep)}) were left out."
+        if lost := np.sum(~self._columns.missing[~keep]):
+            warn(
+                f"The monotone part discards {np.sum(~keep)} of {len(keep)} units, with {lost} "
+                "outcomes that were seen. That can turn MAR into MNAR.",
+                SymcatWarning,
+            )
         complete = None if self._columns.complete is None else self._columns.complete[keep]
         return Records(
             self._columns.outcomes,

@@ -38,7 +38,7 @@ def test_every_solution_passes_and_every_typical_slip_fails(lecture, seed):
     notebook.cells[1].source = notebook.cells[1].source.replace("SEED = None", f"SEED = {seed!r}")
     found, exercises = statuses(notebook)
     assert found == ["correct"] * len(exercises)
-    assert 4 <= len(exercises) <= 6
+    assert 4 <= len(exercises) <= 8
     assert (exercises.table == exercise_set(lecture).table) == (seed is None)
     for exercise in exercises.values():
         assert exercise._hints
@@ -59,6 +59,14 @@ def test_the_student_notebook_is_made_from_the_solutions_and_starts_blank(lectur
     assert not re.search("SOLUTION|Solution", authoring.text(student).decode())
     found, exercises = statuses(student)
     assert found == ["blank"] * len(exercises)
+
+
+def test_a_notebook_from_before_an_exercise_was_added_is_not_marked_on_it(monkeypatch):
+    monkeypatch.setattr("symcat.course.exercise.RECORD", record := {})
+    exercises = exercise_set(12)
+    exercises[6].check("a")
+    assert len(record) == 6
+    assert exercises[7].name in record
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS, ids=str)

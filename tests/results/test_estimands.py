@@ -127,7 +127,9 @@ USES = {
         sensitivity.ignorance(sc.Model(TABLE, mechanism=sc.BRD(10)), x, limits=(1, 2)).uncertainty
     ),
     "tipping": lambda x: sensitivity.tipping_point(MONOTONE, x, 0.6).for_interval,
-    "influence": lambda x: sensitivity.global_influence(FIT, x).table.select_dtypes(float).iloc[0].tolist(),
+    "influence": lambda x: (
+        sensitivity.global_influence(FIT, x).table.select_dtypes(float).iloc[0].tolist()
+    ),
     "report": lambda x: sensitivity.report(TABLE, x, None, [sc.MAR()]).table.lower.tolist(),
     "counterpart": lambda x: sensitivity.mar_counterpart(FIT).estimate(x).conf_int(),
     "mixture": lambda x: longitudinal.pattern_mixture(MONOTONE).estimate(x).conf_int(),

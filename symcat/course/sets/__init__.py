@@ -1,23 +1,46 @@
 """The course's exercises: one module a lecture, each computing its answers with the library."""
 
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager
+from functools import cached_property
 from importlib import import_module
 from pkgutil import iter_modules
 
 from symcat.course.exercise import Exercise
 from symcat.course.variation import vary
-from symcat.errors import SymcatError
+from symcat.errors import SymcatError, SymcatWarning
 from symcat.tables.table import Table
+
+_Maker = Callable[[Table], list[Exercise]]
+
+
+def _quietly() -> AbstractContextManager[None]:
+    """A warning about how the answers were worked out is not for the student."""
+    return warnings.catch_warnings(action="ignore", category=SymcatWarning)
+
+
+def _nothing_added(table: Table) -> list[Exercise]:
+    return []
 
 
 class ExerciseSet(Mapping[int, Exercise]):
-    """A lecture's `table`, and its exercises by number from 1."""
+    """A lecture's `table`, and its exercises by number from 1.
 
-    def __init__(self, table: Table, exercises: list[Exercise]) -> None:
-        self.table, self._exercises = table, dict(enumerate(exercises, 1))
+    The grader counts every exercise that has been made. Those `added` since the first release are
+    made only when one is asked for, so that a notebook assigned before then is not marked down.
+    """
+
+    def __init__(self, table: Table, exercises: list[Exercise], added: _Maker) -> None:
+        self.table, self._first, self._added = table, dict(enumerate(exercises, 1)), added
+
+    @cached_property
+    def _exercises(self) -> dict[int, Exercise]:
+        with _quietly():
+            return dict(enumerate([*self._first.values(), *self._added(self.table)], 1))
 
     def __getitem__(self, number: int) -> Exercise:
-        return self._exercises[number]
+        return self._first.get(number) or self._exercises[number]
 
     def __iter__(self) -> Iterator[int]:
         return iter(self._exercises)
@@ -42,5 +65,6 @@ def exercise_set(lecture: int, seed: int | str | None = None) -> ExerciseSet:
     if lecture not in lectures():
         raise SymcatError(f"There are exercises for lectures {lectures()}; got {lecture!r}.")
     module = import_module(f"{__name__}.lecture_{lecture}")
-    table = vary(module.table(), seed, getattr(module, "is_suitable", None))
-    return ExerciseSet(table, module.exercises(table))
+    with _quietly():
+        table = vary(module.table(), seed, getattr(module, "is_suitable", None))
+        return ExerciseSet(table, module.exercises(table), getattr(module, "added", _nothing_added))

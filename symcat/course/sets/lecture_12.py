@@ -73,3 +73,23 @@ def exercises(table: Table) -> list[Exercise]:
             },
         ),
     ]
+
+
+def added(table: Table) -> list[Exercise]:
+    levels, items, n, rho = sp.symbols("J K n rho")
+    return [
+        Exercise(
+            "12.7",
+            rho * n / (n + levels**items),
+            hints=[
+                "The posterior mean is a mixture of the true table and a uniform one.",
+                "Both have the same means and variances, and the uniform one has no covariance.",
+            ],
+            slips={
+                "The prior has a unit in every cell of the whole table, not of the pair's.": rho
+                * n
+                / (n + levels**2),
+                "There are J**K cells, not J*K.": rho * n / (n + levels * items),
+            },
+        )
+    ]

@@ -96,3 +96,31 @@ def exercises(table: Table) -> list[Exercise]:
             },
         ),
     ]
+
+
+def added(table: Table) -> list[Exercise]:
+    levels = sp.Symbol("J")
+    return [
+        Exercise(
+            "7.6",
+            3 * (levels - 1),
+            hints=[
+                "Each form is a J x J table with its own total. How many free shares is that?",
+                "The forms show three margins and three associations, but no three-way term.",
+            ],
+            slips={
+                "You took off all the parameters of theta, but the forms cannot show the three-way "
+                "term.": 3 * (levels**2 - 1) - (levels**3 - 1)
+            },
+        ),
+        Exercise(
+            "7.7",
+            "b",
+            choices="abc",
+            hints=["What is the average count in a class?"],
+            slips={
+                "With counts this small a true MCAR often gives such a p-value.": "a",
+                "Pearson's statistic is not chi-square here either, and may have no power.": "c",
+            },
+        ),
+    ]

@@ -4,6 +4,7 @@ import sympy as sp
 
 from symcat import datasets
 from symcat.course.exercise import Exercise
+from symcat.estimands import odds_ratio, risk_ratio
 from symcat.inference import functional_model
 from symcat.measurement.linear import Linear
 from symcat.measurement.loglinear import LogLinear
@@ -105,4 +106,26 @@ def exercises(table: Table) -> list[Exercise]:
                 "An empty cell is not an impossible one.": "c",
             },
         ),
+    ]
+
+
+def added(table: Table) -> list[Exercise]:
+    fit, girls = quiet_fit(Model(table)), {"gender": "girl"}
+    events = {"obese_1981": "yes"}, {"obese_1977": "yes"}
+    risks, odds = (fit.estimate(own(*events, given=girls)) for own in (risk_ratio, odds_ratio))
+    return [
+        Exercise(
+            "8.6",
+            risks.conf_int()[0],
+            hints=[
+                "sc.estimands.risk_ratio takes the outcome, the exposure, and given=.",
+                "By hand: divide the ratio by exp(1.96 * std_error / ratio).",
+            ],
+            slips={
+                "That is the symmetric interval. Work on the log scale.": risks.value
+                - 1.96 * risks.std_error,
+                "That is for the odds ratio.": odds.conf_int()[0],
+            },
+            tolerance=0.005,
+        )
     ]
