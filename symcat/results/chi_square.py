@@ -56,8 +56,9 @@ def _moments(statistic: str) -> Array:
 def _size(statistic: str, means: Array, df: int) -> float:
     from scipy.special import chdtrc, chdtri
 
-    # Where the classes outnumber the degrees of freedom, each of those rests on several classes.
-    means = np.clip(means * max(len(means) / df, 1), _MEANS[0], _MEANS[-1])
+    if statistic != "likelihood_ratio":  # whose bias, unlike theirs, adds up over all the classes
+        means = means * max(len(means) / df, 1)
+    means = np.clip(means, _MEANS[0], _MEANS[-1])
     mean, variance, cross = (
         np.interp(np.log(means), np.log(_MEANS), own).mean() for own in _moments(statistic)
     )
@@ -71,10 +72,10 @@ def sparseness(means: Array, df: int, statistics: Sequence[str], advice: str) ->
     unsafe = [name for name in statistics if df > 0 and not least < _size(name, means, df) < most]
     if not unsafe:
         return []
-    names = " and ".join(", ".join(STATISTICS[name] for name in unsafe).rsplit(", ", 1))
+    which = "Neyman's p-value is" if unsafe == ["neyman"] else "its p-values are"
     text = (
-        f"The expected counts are too small for a chi-square reference on {df:,} df, so the "
-        f"{names} p-value{'s are' if unsafe[1:] else ' is'} unreliable. {advice}"
+        f"The expected counts are too small for a chi-square reference on {df:,} df, so {which} "
+        f"unreliable. {advice}"
     )
     return [(text, ApproximationWarning)]
 

@@ -136,7 +136,7 @@ def completely_at_random(seed, n=300, size=4):
 
 def test_a_sparse_test_warns_and_a_dense_one_does_not():
     for seed in range(10):
-        with pytest.warns(sc.ApproximationWarning, match="likelihood ratio.*replicates="):
+        with pytest.warns(sc.ApproximationWarning, match="p-values are unreliable.*replicates="):
             assert "too small" in mcar_test(completely_at_random(seed)).note
         assert not mcar_test(completely_at_random(seed, 2000, 2)).note
     table = completely_at_random(0)
