@@ -31,7 +31,7 @@ _MECHANISMS = {
 }
 _READING = (
     *("count", "missing", "levels", "structural_zeros", "long", "shape"),
-    *("decimal", "encoding", "separator", "header", "sheet"),
+    *("decimal", "encoding", "separator", "header", "skip_rows", "sheet"),
 )
 
 
@@ -44,6 +44,12 @@ def _in_flags(message: str) -> str:
         lambda found: f"--{found[1].replace('_', '-')}" + (f" {found[2]}" if found[2] else ""),
         message,
     )
+
+
+def _rows(text: str) -> int | list[int]:
+    """A number; or a list, if it has a comma or is negative."""
+    is_list = "," in text or text.startswith("-")
+    return [int(part) for part in text.split(",") if part] if is_list else int(text)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -94,7 +100,15 @@ def _parser() -> argparse.ArgumentParser:
     reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     reading.add_argument("--encoding")
     reading.add_argument("--separator", help="one character, or the word tab")
-    reading.add_argument("--header", type=int, metavar="ROW", help="the row of names, from 1")
+    reading.add_argument(
+        "--header", type=_rows, metavar="ROW", help="the row of names, from 1; or several, as 1,2"
+    )
+    reading.add_argument(
+        "--skip-rows",
+        type=_rows,
+        metavar="ROWS",
+        help="how many to skip at the top; or their numbers, as 3,4. --skip-rows=-1 is the last",
+    )
     reading.add_argument("--sheet", help="a worksheet's name, or its number from 1")
     course_commands.add_to(commands)
     return parser
@@ -127,11 +141,13 @@ def _table(arguments: argparse.Namespace) -> Table:
 
 def _fit(arguments: argparse.Namespace) -> int:
     measurement = Saturated() if arguments.loglinear is None else LogLinear(arguments.loglinear)
+    with warnings.catch_warnings(record=True, action="always", category=SymcatWarning) as doubts:
+        table = _table(arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SymcatWarning)  # the report carries each of them
-        report = Report(Model(_table(arguments), measurement, _MECHANISMS[arguments.mechanism]))
+        report = Report(Model(table, measurement, _MECHANISMS[arguments.mechanism]))
     print(json.dumps(report.as_json(), indent=2, allow_nan=False) if arguments.json else report)
-    for message in report.warnings:
+    for message in (*(_in_flags(str(own.message)) for own in doubts), *report.warnings):
         print(f"symcat: warning: {message}", file=sys.stderr)
     return 0 if report.is_confirmed else 1
 

@@ -16,10 +16,11 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symcat.errors import DataError, ModelError, listing
+from symcat.errors import DataError, ModelError, listing, stated
 from symcat.fitting.cells import Estimand, Stated, event_cells
 from symcat.measurement.matrices import as_matrix
 from symcat.numeric.functions import Array
+from symcat.tables.order import levels_remarks
 from symcat.tables.reshape import stratum_variables
 from symcat.tables.tally import Tally, Variable
 
@@ -57,10 +58,11 @@ def _event(tally: Tally, given: Any) -> _Event:
     """A name alone stands for the second of its two levels."""
     if isinstance(given, Mapping) and given:
         return given
-    if len(levels := _column(tally, given).levels) != 2:
+    if len(levels := (column := _column(tally, given)).levels) != 2:
         raise DataError(
             f"{given!r} has {len(levels)} levels. Choose one, as in {{{given!r}: {levels[-1]!r}}}."
         )
+    stated(levels_remarks(column, f"The event is taken to be {levels[1]!r}"))
     return {given: levels[1]}
 
 
@@ -205,21 +207,24 @@ class _Kappa(Estimand):
     def __repr__(self) -> str:
         return self._title(*self._names)
 
-    def _credit(self, size: int) -> Any:
+    def _credit(self, scale: Variable) -> Any:
         """For each pair of ratings, how far it counts as agreement."""
+        if (size := len(scale.levels)) > 2 and self._weights is not None:
+            stated(levels_remarks(scale, "The weights of kappa follow the order of the levels"))
         if isinstance(self._weights, np.ndarray):
             if self._weights.shape != (size, size):
                 raise ModelError(f"weights= must be {size} x {size}, as there are {size} levels.")
             return np.vectorize(sp.Rational)(self._weights.astype(str))
-        gaps = np.abs(np.subtract.outer(range(size), range(size)))
+        gaps = np.abs(np.subtract.outer(scale.places, scale.places))
         if self._weights is None:
             return 1 * (gaps == 0)
         power = 1 + (self._weights == "quadratic")
-        return 1 - gaps**power * sp.Rational(1, (size - 1) ** power)
+        return 1 - gaps**power * sp.Rational(1, int(gaps.max()) ** power)
 
     def _on(self, tally: Tally) -> Stated:
         first, second = (_column(tally, name) for name in _two_variables(tally, *self._names))
-        levels = max(first.levels, second.levels, key=len)
+        scale = max(first, second, key=lambda own: (len(own.levels), not own.is_guessed))
+        levels = scale.levels
         is_shared = {*first.levels, *second.levels} == set(levels) and len(levels) > 1
         if first == second or not is_shared or {first.name, second.name} & set(tally.strata):
             raise DataError(
@@ -232,7 +237,7 @@ class _Kappa(Estimand):
             for a, b in pairs
         ]
         where = np.ix_(*([*map(levels.index, own.levels)] for own in (first, second)))
-        credit = self._credit(len(levels))[where]
+        credit = self._credit(scale)[where]
 
         def formula(*cells: sp.Expr) -> sp.Expr:
             table = np.reshape(cells, credit.shape)

@@ -11,8 +11,9 @@ from symcat.bayes.units import Units
 from symcat.errors import DataError
 from symcat.numeric.functions import Array
 from symcat.tables.layout import ObservedClass
+from symcat.tables.reading.frames import from_frame
 from symcat.tables.reading.levels import Coder
-from symcat.tables.reading.sheet import Options, from_frame, plain
+from symcat.tables.reading.sheet import Options, plain
 from symcat.tables.tally import Tally, Variable, group_rows
 
 

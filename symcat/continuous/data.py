@@ -12,11 +12,13 @@ from symcat.bayes.units import check_at_most
 from symcat.errors import DataError
 from symcat.limits import MOST_ENTRIES
 from symcat.longitudinal.asymptotics import planned_trial
-from symcat.tables.reading import files
+from symcat.tables.reading import files, frames
+from symcat.tables.reading.headers import Placing
 from symcat.tables.reading.measurements import as_records
-from symcat.tables.reading.sheet import Options, from_frame
+from symcat.tables.reading.sheet import Options, Sheet, plain
 from symcat.tables.records import Records
 from symcat.tables.table import tally_of
+from symcat.tables.tally import Variable
 
 
 def read_records(
@@ -30,8 +32,9 @@ def read_records(
     decimal: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
-    header: int | None = None,
+    header: int | Sequence[int] | None = None,
     sheet: str | int | None = None,
+    skip_rows: int | Sequence[int] | None = None,
 ) -> Records:
     """Numeric outcomes from a data frame, or from any file that `read_table` reads.
 
@@ -45,13 +48,26 @@ def read_records(
     ('week4', 'week8')
     """
     options = Options(outcomes, covariates, None, missing, levels, long=long, decimal=decimal)
-    if isinstance(source, pd.DataFrame):
-        factors = source.select_dtypes("category").items()
-        known = {name: own.cat.categories for name, own in factors if name in options.strata}
-        return as_records(from_frame(source), replace(options, levels=known | dict(levels or {})))
+    if frames.is_frame(source):
+        return as_records(_with_factors(frames.from_frame(source), source, options), options)
     if not isinstance(source, str | PathLike):
         raise DataError(f"Give a data frame or the path of a file, not a {type(source).__name__}.")
-    return as_records(files.read_sheet(source, encoding, separator, header, sheet), options)
+    found = files.read_sheet(source, encoding, separator, Placing(header, skip_rows), sheet)
+    return as_records(found, options)
+
+
+def _with_factors(sheet: Sheet, frame: Any, options: Options) -> Sheet:
+    """A Categorical covariate is a factor with all its categories, even if they are numbers."""
+    is_pandas = isinstance(frame, pd.DataFrame)
+    factors = {*map(plain, frame.select_dtypes("category") if is_pandas else ())}
+    columns = [*sheet.columns]
+    for number, column in enumerate(columns):
+        if column.name in factors & {*options.strata} and not column.is_declared:
+            levels = tuple(column.values[:-1])
+            is_guessed = not column.order and any(isinstance(level, str) for level in levels)
+            like = Variable(column.name, levels, is_guessed=is_guessed)
+            columns[number] = replace(column, order=levels, is_declared=True, like=like)
+    return replace(sheet, columns=tuple(columns))
 
 
 def planned_study(occasions: int, n: int, **covariates: Sequence[Hashable]) -> Records:

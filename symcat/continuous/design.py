@@ -79,6 +79,7 @@ def design(
     numeric = {name: product(outcomes, (lag,))[:, first:].ravel() for name, lag in lag_of.items()}
     numeric["time"] = times_of(records.outcomes, times)[first + number]
     columns, used = [], parsed.names
+    factors_read = {own.name: own for own in columns_of(records).orders.factors}
     for name in records.covariates:
         covariate = columns_of(records).covariate(name)
         if name in used and name in ("occasion", *numeric):
@@ -91,7 +92,7 @@ def design(
                 "in all. Leave it out, or those units."
             )
         if isinstance(covariate.dtype, pd.CategoricalDtype):
-            variable = Variable(name, tuple(covariate.cat.categories))
+            variable = factors_read.get(name) or Variable(name, tuple(covariate.cat.categories))
             columns.append((variable, covariate.cat.codes.to_numpy()[unit]))
         else:
             numeric.setdefault(name, covariate.to_numpy()[unit])

@@ -26,8 +26,8 @@ from symcat.measurement.scores import checked_scores, checked_times
 from symcat.numeric.functions import Array
 from symcat.numeric.units import Group, Input, UnitLikelihood, normal_nodes
 from symcat.symbolic.functions import graph_of
-from symcat.tables.dropout import check_order_of
 from symcat.tables.layout import Pattern
+from symcat.tables.order import occasions_remarks
 from symcat.tables.records import Records, columns_of
 
 # Nodes in each dimension, by the number of dimensions. A fit is accepted if the next size agrees.
@@ -60,12 +60,15 @@ class GaussianSelection(RecordsModel):
         name, size = type(self).__name__, len(records.outcomes)
         if not 2 <= size <= self._most_occasions:
             raise ModelError(f"{name} takes 2 to {self._most_occasions} outcomes; got {size}.")
-        check_order_of(records.outcomes, "outcomes=, or levels= for long data")
+        is_guessed = columns_of(records).orders.has_guessed_occasions
+        order = occasions_remarks(
+            records.outcomes, is_guessed, "outcomes=, or levels= for long data"
+        )
         self._title, times = f'{name}("{mean}", "{missing}")', checked_times(times)
         scores = checked_scores(scores, mean, missing)
         self._mean = design(mean, records, times, scores)
         self._logits = design(missing, records, times, scores, self._first_at_risk, lagged=True)
-        self._remarks = self._mean.remarks + self._logits.remarks
+        self._remarks = (*order, *self._mean.remarks, *self._logits.remarks)
         self._y, self._mu, self._eta = (sp.symbols(f"{x}_1:{size + 1}") for x in ("y", "mu", "eta"))
         self._upper = sp.Matrix(
             size, size, lambda s, t: sp.Symbol(gaussian.pair_name("u", s, t, size)) if s <= t else 0
@@ -387,6 +390,7 @@ class GaussianSelection(RecordsModel):
             columns_of(own).covariates,
             ["Simulated data."],
             values,
+            columns_of(own).orders,
         )
 
     def _imputed(self, points: Array, rng: np.random.Generator) -> list[pd.DataFrame]:

@@ -65,6 +65,8 @@ def load(name: str) -> _Table:
         strata, credit = _FILES[key]
         with _resources.as_file(_resources.files(__name__) / f"{key}.csv") as path:
             table = _read_table(path, strata=strata)
+        # These files list their levels in order.
+        table = _Table.from_frame(table.to_frame(), strata=strata)
     else:
         raise _DataError(f"There is no data set {name!r}. Choose from {', '.join(names())}.")
     return _Table(_replace(_tally_of(table), notes=(f"Source: {credit}",)))

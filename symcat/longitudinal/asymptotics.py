@@ -9,14 +9,20 @@ import pandas as pd
 import sympy as sp
 
 from symcat.bayes.units import check_at_most, check_whole
-from symcat.errors import DataError, ModelError, listing
+from symcat.errors import DataError, ModelError, listing, stated
 from symcat.fitting.cells import cell_thetas, in_cells
 from symcat.inference.patterns import filled
 from symcat.inference.simulation import Sampler
 from symcat.model import Model, assembly_of
 from symcat.numeric.classes import Classes
 from symcat.results.fit import Fit
-from symcat.tables.dropout import check_repeated
+from symcat.tables.dropout import (
+    check_repeated,
+    event_remarks,
+    order_remarks,
+    outcome_of,
+    sequence_numbers,
+)
 from symcat.tables.table import Table
 from symcat.tables.tally import MAX_CELLS, Tally, Variable, check_size
 
@@ -150,8 +156,12 @@ def bias_formulas(model: Model, estimand: Any = None) -> dict[str, sp.Expr]:
     assembly, chances = assembly_of(model), iter(model.class_probabilities().values())
     tally, grid = assembly.tally, assembly.tally.grid
     check_repeated(tally, "bias_formulas")
-    last = tally.variables[-1]
-    expression = in_cells(tally, {last.name: last.levels[1]} if estimand is None else estimand)
+    stated([*order_remarks(tally), *(event_remarks(tally) if estimand is None else ())])
+    last = {tally.variables[-1].name: outcome_of(tally).levels[1]}
+    expression, numbers = (
+        in_cells(tally, last if estimand is None else estimand),
+        sequence_numbers(tally),
+    )
     complete, carried = np.zeros((2, len(tally.stratum_labels), len(grid.cells)), dtype=object)
     for stratum, entry in (key for part in assembly.written_parts for key in part.class_keys):
         if (
@@ -162,9 +172,10 @@ def bias_formulas(model: Model, estimand: Any = None) -> dict[str, sp.Expr]:
             raise ModelError(
                 'These formulas are for dropout. Use Table.symbolic(2, 2, patterns="monotone").'
             )
-        seen, chance = grid.position(entry.cells[0])[: entry.pattern.count(0)], next(chances)
+        seen = grid.position(numbers[entry.cells[0]])[: entry.pattern.count(0)]
+        chance = next(chances)
         filled_in = (*seen, *[seen[-1]] * sum(entry.pattern))
-        carried[stratum, np.ravel_multi_index(filled_in, grid.sizes)] += chance
+        carried[stratum, numbers[np.ravel_multi_index(filled_in, grid.sizes)]] += chance
         complete[stratum, entry.cells[0]] += 0 if any(entry.pattern) else chance
     tables = {"complete cases": complete / complete.sum(axis=1, keepdims=True), "LOCF": carried}
     limits = {

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from symcat.errors import DataError, SymcatWarning, warn
+from symcat.errors import DataError, SymcatWarning, stated, warn
 from symcat.inference.patterns import numeric_tally
 from symcat.tables import reshape
-from symcat.tables.dropout import check_repeated
+from symcat.tables.dropout import aligned, check_repeated, order_remarks
 from symcat.tables.table import Table
 from symcat.tables.tally import Tally
 
@@ -41,6 +41,7 @@ def carry_forward(table: Table) -> Table:
     """
     tally = numeric_tally(table)
     check_repeated(tally, "carry_forward")
+    stated(order_remarks(tally := aligned(tally)))
     last = np.maximum.accumulate(
         np.where(tally.missing, 0, np.arange(len(tally.variables))), axis=1
     )
@@ -62,6 +63,7 @@ def monotone_part(table: Table) -> Table:
     3341
     """
     whole = numeric_tally(table)
+    stated(order_remarks(whole))
     tally = reshape.monotone_part(whole)
     kept = tally.rows(~tally.missing[:, 0])
     units, units_left = (own.counts.sum() for own in (whole, kept))

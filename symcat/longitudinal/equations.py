@@ -32,7 +32,7 @@ from symcat.numeric.classes import class_index
 from symcat.numeric.functions import Array
 from symcat.results import wald
 from symcat.results.estimate import Estimate, span
-from symcat.tables.dropout import check_repeated
+from symcat.tables.dropout import aligned, check_repeated, event_remarks, order_remarks
 from symcat.tables.table import Table
 from symcat.tables.tally import Tally
 
@@ -47,7 +47,7 @@ class Rows:
     def of(table: Table, method: str) -> "Rows":
         tally = numeric_tally(table)
         check_repeated(tally, method)
-        return Rows(tally.rows(tally.counts > 0))
+        return Rows(aligned(tally.rows(tally.counts > 0)))
 
     @property
     def seen(self) -> Array:
@@ -62,6 +62,10 @@ class Rows:
         """Which level and which order were taken, since both come from how the data were read."""
         names = listing(variable.name for variable in self.tally.variables)
         return f"The log odds of {self.tally.variables[0].levels[1]!r} on {names}, in that order."
+
+    @property
+    def remarks(self) -> list[Remark]:
+        return [*order_remarks(self.tally), *event_remarks(self.tally)]
 
     def design(self, model: Regression) -> Array:
         cells = np.ravel_multi_index(tuple(self.outcomes.T.astype(int)), self.tally.grid.sizes)
@@ -173,7 +177,8 @@ def _result(
     remarks: Sequence[Remark],
     **more: Any,
 ) -> GEEFit:
-    root, remarks = found.sandwich_root(rows.tally.counts[None])[0], [*model.remarks, *remarks]
+    root = found.sandwich_root(rows.tally.counts[None])[0]
+    remarks = [*rows.remarks, *model.remarks, *remarks]
     problems = problems_in(remarks)
     coding = dict.fromkeys(message for message, category in remarks if category is None)
     converged, separated = bool(found.converged[0]), bool(found.separated[0])

@@ -35,7 +35,7 @@ from symcat.numeric.functions import Array, dense, diagonal
 from symcat.results.estimate import Estimate
 from symcat.results.fit import Fit, confirmed, solution_of
 from symcat.symbolic.functions import vector_function
-from symcat.tables.dropout import check_monotone, check_repeated
+from symcat.tables.dropout import aligned, check_monotone, check_repeated, order_remarks
 from symcat.tables.table import Table, tally_of
 
 _MOST_OCCASIONS = 6
@@ -70,7 +70,8 @@ class PatternMixture(Tabular):
     @property
     def _remarks(self) -> Sequence[Remark]:
         longest = assembly_of(self._fits[max(self._fits)].model)
-        return remarks_on(longest.measurement, longest.tally)
+        own = remarks_on(longest.measurement, longest.tally)
+        return [*dict.fromkeys([*order_remarks(self._tally), *own])]
 
     def _flat(self, shares: Array, cells: dict[int, Array]) -> Array:
         return np.concatenate([shares.ravel(), *(own.ravel() for own in cells.values())])
@@ -285,7 +286,7 @@ def pattern_mixture(
         raise TooLargeError(
             f"A pattern mixture takes 2 to {_MOST_OCCASIONS} occasions. Use table.select."
         )
-    mixture = PatternMixture(table, restriction, measurement)
+    mixture = PatternMixture(Table(aligned(tally)), restriction, measurement)
     stated(mixture._remarks)
     for pattern, fit in mixture._fits.items():
         loose = np.concatenate(

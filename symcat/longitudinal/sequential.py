@@ -15,7 +15,14 @@ from symcat.measurement.scores import GivenScores, Scores, checked_scores, check
 from symcat.measurement.transition import Transition, on_everything_before, transition_design
 from symcat.numeric import logistic
 from symcat.numeric.functions import Array
-from symcat.tables.dropout import check_monotone, check_repeated, sequences
+from symcat.tables.dropout import (
+    aligned,
+    check_monotone,
+    check_repeated,
+    order_remarks,
+    sequence_numbers,
+    sequences,
+)
 from symcat.tables.table import Table
 
 
@@ -64,6 +71,7 @@ def _imputed(
         (text, None if category is IdentifiabilityWarning else category)
         for text, category in (model.remarks if formula else ())
     ]
+    remarks += order_remarks(tally)
     model = model.within(np.unique(tally.stratum))
     design, later = rows.design(model), np.arange(size) > 0
     found = logistic.solve(design, rows.outcomes, rows.seen & later, tally.counts[None])
@@ -87,7 +95,7 @@ def _imputed(
     params = found.params + rng.normal(size=(m, len(root))) @ root.T
     # Drawing a whole sequence from the product of its steps is drawing the steps in turn.
     logs = -np.logaddexp(0, np.einsum("ctp,mp->mct", every, params) * (1 - 2 * outcomes))
-    weights = np.exp(logs[..., 1:].sum(axis=2))
+    weights = np.exp(logs[..., 1:].sum(axis=2))[:, sequence_numbers(units.tally)]
     draws = [group.shared(weights[:, group.cells], rng) for group in units.groups]
     return Imputations(
         units,
@@ -108,7 +116,7 @@ def _completed(
     units, _, counts = contents_of(source)
     check_repeated(units.tally, method)
     is_used = counts.sum(axis=0) > 0
-    return Rows(units.tally.of_cells(counts[0]).rows(is_used)), counts[:, is_used]
+    return Rows(aligned(units.tally.of_cells(counts[0]).rows(is_used))), counts[:, is_used]
 
 
 def _pooled(
@@ -120,7 +128,7 @@ def _pooled(
             "imputations, and leaving those out would bias the rest. Simplify the formula."
         )
     df = max(counts[0].sum() - len(model.labels), 1)
-    note = stated([(rows.outcome, None), *model.remarks])
+    note = stated([(rows.outcome, None), *rows.remarks, *model.remarks])
     return Pooled(model.labels, found.params, roots @ roots.swapaxes(1, 2), df, note=note)
 
 

@@ -58,8 +58,9 @@ class Shaped(Measurement):
         return self._kept(tally, type(self)._derive)
 
     def _kept(self, tally: Tally, derive: Callable[[Any, Tally], _Derived]) -> _Derived:
-        shape = (tally.variables, tally.strata, tally.stratum_labels, tally.impossible)
-        key = self, derive, shape, repr(shape[:3])  # 1 and True are equal, and are different labels
+        shape = (tally.variables, tally.strata, tally.stratum_labels, tally.stratifiers)
+        # 1 and True are equal, and are different labels.
+        key = self, derive, shape, repr(shape), tally.impossible
         if key not in _DERIVED:
             if len(_DERIVED) >= _MOST_DERIVED:
                 _DERIVED.clear()

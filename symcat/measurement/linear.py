@@ -64,13 +64,14 @@ class Linear(Restricted):
 
 def _named_rows(name: str, tally: Tally) -> sp.Matrix:
     first, *others = tally.variables
-    if not others or any(variable.levels != first.levels for variable in others):
+    if not others or any({*variable.levels} != {*first.levels} for variable in others):
         raise ModelError(
-            f"{name.capitalize()} needs two or more variables with the same levels in the same "
-            "order. Set them with levels=, or choose variables with table.select."
+            f"{name.capitalize()} needs two or more variables with the same levels. "
+            "Set them with levels=, or choose variables with table.select."
         )
     grid = tally.grid
-    positions = [grid.position(cell) for cell in grid.cells]
+    places = [[*map(first.levels.index, variable.levels)] for variable in tally.variables]
+    positions = [tuple(map(list.__getitem__, places, grid.position(cell))) for cell in grid.cells]
     if name == "symmetry":
         pairs = ((p, q) for p in positions for q in set(itertools.permutations(p)) if q != p)
         rows = [[int(x == p) - int(x == q) for x in positions] for p, q in sorted(pairs)]

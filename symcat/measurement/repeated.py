@@ -16,7 +16,13 @@ from symcat.measurement.matrices import thetas
 from symcat.measurement.regression import Regression, regression
 from symcat.measurement.scores import checked_scores, checked_times
 from symcat.measurement.terms import parse
-from symcat.tables.dropout import check_repeated
+from symcat.tables.dropout import (
+    check_repeated,
+    event_remarks,
+    order_remarks,
+    outcome_of,
+    sequence_numbers,
+)
 from symcat.tables.tally import Tally
 
 Labels = dict[sp.Symbol, str]
@@ -37,22 +43,24 @@ class Repeated(Shaped):
         return regression(self._formula, tally, occasions, self._times, scores=self._scores)
 
     def _remarks(self, tally: Tally) -> Sequence[Remark]:
-        return self._kept(tally, type(self)._design).remarks
+        own = self._kept(tally, type(self)._design).remarks
+        return [*order_remarks(tally), *event_remarks(tally), *own]
 
     @abstractmethod
     def _cells(self, tally: Tally) -> tuple[Sequence[sp.Expr], Labels]:
-        """Every cell of every stratum, in parameters that may all start at zero."""
+        """Every sequence of outcomes in every stratum, in parameters that may all start at zero."""
 
     def _derive(self, tally: Tally) -> Probabilities:
         check_repeated(tally, type(self).__name__)
         values, labels = self._cells(tally)
         first = next(iter(labels))
-        labels[first] += f" (log odds of {tally.variables[0].levels[1]!r})"
+        labels[first] += f" (log odds of {outcome_of(tally).levels[1]!r})"
         cells = thetas(tally.grid, len(tally.stratum_labels))
-        definitions = tuple(zip(cells, values, strict=True))
+        definitions = tuple(zip(cells, (values[n] for n in sequence_numbers(tally)), strict=True))
         start = (0.0,) * len(labels)
         named, positive = tuple(labels.items()), frozenset(cells * self._has_positive_cells)
-        bounds = tuple(self._bounds(np.reshape(cells, (-1, *tally.grid.sizes))))
+        by_sequence = np.array(cells)[sequence_numbers(tally)]
+        bounds = tuple(self._bounds(by_sequence.reshape(-1, *tally.grid.sizes)))
         return Probabilities(
             tuple(cells), tuple(labels), definitions, start, named, positive, bounds
         )

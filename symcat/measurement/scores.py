@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from symcat.errors import ModelError, Remark, SymcatWarning, listing, warn
 from symcat.measurement.matrices import as_matrix
 from symcat.measurement.terms import parse
+from symcat.tables.order import levels_remarks
 from symcat.tables.tally import Variable
 
 GivenScores = Mapping[str, Sequence[float]] | None
@@ -43,7 +44,7 @@ def _are_numbers(variable: Variable) -> bool:
 def scores_of(variable: Variable, scores: Scores) -> NDArray[Any]:
     """What score(name) means: 1, 2, ... unless others are given."""
     size = len(variable.levels)
-    if len(own := dict(scores).get(variable.name, range(1, size + 1))) != size:
+    if len(own := dict(scores).get(variable.name, variable.places)) != size:
         raise ModelError(f"{variable.name!r} has {size} levels, but {len(own)} scores.")
     return np.array(own, dtype=float)
 
@@ -60,16 +61,18 @@ def numbers_of(variable: Variable, scores: Scores) -> NDArray[Any]:
     return np.array(variable.levels, dtype=float)
 
 
-def _is_uneven(values: Any) -> bool:
-    """Whether 1, 2, ... would put these numbers out of proportion, or out of order."""
-    steps = np.diff(np.array(values, dtype=float))
+def _is_uneven(values: Any, scores: Any = None) -> bool:
+    """Whether the scores, or 1, 2, ..., would put these numbers out of proportion or of order."""
+    steps = np.diff(np.array(values, dtype=float)) / (1 if scores is None else np.diff(scores))
     return bool(steps.size and (steps[0] <= 0 or not np.allclose(steps, steps[0])))
 
 
 def scores_remark(variable: Variable, scores: Scores) -> Remark:
     name, own = variable.name, scores_of(variable, scores)
     text = f"The scores of {name} are {_paired(own, variable.levels)}."
-    if name in dict(scores) or not (_are_numbers(variable) and _is_uneven(variable.levels)):
+    if guessed := levels_remarks(variable, text[:-1]):
+        return guessed[0]
+    if name in dict(scores) or not (_are_numbers(variable) and _is_uneven(variable.levels, own)):
         return text, None
     return f"{text} For the levels' own values write I({name}), or give scores=.", SymcatWarning
 

@@ -12,7 +12,13 @@ from symcat.measurement.regression import Regression, chance, regression
 from symcat.measurement.scores import checked_scores, checked_times
 from symcat.measurement.terms import parse
 from symcat.mechanisms.base import Mechanism, Unbound
-from symcat.tables.dropout import check_monotone, check_repeated
+from symcat.tables.dropout import (
+    check_monotone,
+    check_repeated,
+    event_remarks,
+    order_remarks,
+    sequence_numbers,
+)
 from symcat.tables.layout import CellGrid, Layout, Pattern
 from symcat.tables.tally import Tally
 
@@ -54,10 +60,14 @@ class Dropout(Unbound):
         return replace(design, labels=tuple(f"dropout: {label}" for label in design.labels))
 
     def _remarks(self, tally: Tally) -> Sequence[Remark]:
-        return self._design(tally, repr(self), current=True).remarks
+        own = self._design(tally, repr(self), current=True).remarks
+        has_outcome = parse(self.formula).names - {"time", "occasion", *tally.strata}
+        return [*order_remarks(tally), *(event_remarks(tally) if has_outcome else ()), *own]
 
     def _bound(self, tally: Tally) -> Mechanism:
-        return _Hazards(self._design(tally, repr(self), current=True))
+        design = self._design(tally, repr(self), current=True)
+        by_cell = design.values[:, sequence_numbers(tally)[: tally.grid.n_cells]]
+        return _Hazards(replace(design, values=by_cell))
 
 
 def dropout_design(model: Dropout, tally: Tally, method: str) -> Regression:

@@ -1,42 +1,66 @@
 """Tables whose variables are one binary outcome on successive occasions."""
 
-import re
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from symcat.errors import DataError, SymcatWarning, listing, warn
-from symcat.tables.tally import Tally
-
-ISO_DATE = r"[0-9]{4}-[0-9]{2}-[0-9]{2}"
+from symcat.errors import DataError, Remark
+from symcat.tables.order import levels_remarks, occasions_remarks
+from symcat.tables.tally import Tally, Variable
 
 
 def check_repeated(tally: Tally, method: str) -> None:
-    levels = {variable.levels for variable in tally.variables}
+    levels = {frozenset(variable.levels) for variable in tally.variables}
     if len(levels) > 1 or len(tally.variables[0].levels) != 2:
         found = "; ".join(f"{v.name} has {v.levels}" for v in tally.variables[:6])
         raise DataError(
-            f"{method} needs one binary outcome on each occasion, with the same two levels in the "
-            f"same order, but {found}. Make covariates strata, and read the occasions with "
+            f"{method} needs one binary outcome on each occasion, with the same two levels, but "
+            f"{found}. Make covariates strata, and read the occasions with "
             "levels=dict.fromkeys(names, [first, second])."
         )
     if tally.impossible or tally.irregular:
         raise DataError(f"{method} takes no structural zeros or sets of cells. Use LogLinear.")
-    check_order_of([variable.name for variable in tally.variables], "table.select")
 
 
-def check_order_of(names: Sequence[str], remedy: str) -> None:
-    """Names that differ only in a number, such as week10 and week2, are expected in its order."""
-    numbers = [[*map(int, re.findall(r"[0-9]+", name))] for name in names]
-    if len({re.sub(r"[0-9]+", "#", name) for name in names}) == 1 and (
-        (len(numbers[0]) == 1 or re.search(ISO_DATE, names[0])) and numbers != sorted(numbers)
-    ):
-        warn(
-            f"The occasions are taken in the order {listing(names)}. If that is not the order in "
-            f"time, put it right with {remedy}.",
-            SymcatWarning,
-        )
+def outcome_of(tally: Tally) -> Variable:
+    """The occasion whose second level is the event on all: the first with a stated order."""
+    return min(tally.variables, key=lambda variable: variable.is_guessed)
+
+
+def reversed_occasions(tally: Tally) -> NDArray[np.bool_]:
+    """Which occasions have the event as their first level."""
+    levels = outcome_of(tally).levels
+    return np.array([variable.levels != levels for variable in tally.variables])
+
+
+def sequence_numbers(tally: Tally) -> NDArray[np.intp]:
+    """For each cell of each stratum, its number in the `aligned` tally; and the reverse."""
+    cells = np.arange(len(tally.stratum_labels) * tally.grid.n_cells)
+    axes = np.flatnonzero(reversed_occasions(tally)) + 1
+    return np.flip(cells.reshape(-1, *tally.grid.sizes), tuple(axes)).ravel()
+
+
+def aligned(tally: Tally) -> Tally:
+    """The same rows, with the event as the second level on every occasion."""
+    if not (flipped := reversed_occasions(tally)).any():
+        return tally
+    outcome = outcome_of(tally)
+    return replace(
+        tally,
+        variables=tuple(replace(outcome, name=variable.name) for variable in tally.variables),
+        codes=np.where(flipped & ~tally.missing, 1 - tally.codes, tally.codes),
+    )
+
+
+def order_remarks(tally: Tally) -> list[Remark]:
+    names = [variable.name for variable in tally.variables]
+    return occasions_remarks(names, tally.has_guessed_occasions, "table.select")
+
+
+def event_remarks(tally: Tally) -> list[Remark]:
+    outcome = outcome_of(tally)
+    return levels_remarks(outcome, f"The event is taken to be {outcome.levels[-1]!r}")
 
 
 def check_monotone(tally: Tally, method: str) -> None:

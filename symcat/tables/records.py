@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,16 @@ from numpy.typing import NDArray
 from symcat.errors import DataError, SymcatWarning, listing, warn
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular
 from symcat.tables.display import count_text
+from symcat.tables.tally import Variable
 
 _MOST_PATTERNS = 32
+
+
+class Orders(NamedTuple):
+    """What reading found out about the order of the factors' levels, and of the outcomes."""
+
+    factors: tuple[Variable, ...] = ()
+    has_guessed_occasions: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +32,7 @@ class Columns:
     values: NDArray[Any]  # (unit, outcome), with NaN where missing
     covariates: pd.DataFrame
     complete: NDArray[Any] | None  # the values before any was lost, if they were simulated
+    orders: Orders
 
     @cached_property
     def missing(self) -> NDArray[Any]:
@@ -58,8 +67,9 @@ class Records(Tabular):
         covariates: pd.DataFrame,
         notes: Sequence[str] = (),
         complete: NDArray[Any] | None = None,
+        _orders: Orders = Orders(),  # noqa: B008
     ) -> None:
-        self._columns = Columns(tuple(outcomes), values, covariates, complete)
+        self._columns = Columns(tuple(outcomes), values, covariates, complete, _orders)
         self._notes = tuple(notes)
 
     @property
@@ -107,6 +117,7 @@ class Records(Tabular):
             self._columns.covariates[keep],
             (*self._notes, note),
             complete,
+            self._columns.orders,
         )
 
     def __eq__(self, other: object) -> bool:

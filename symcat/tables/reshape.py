@@ -14,10 +14,11 @@ from symcat.tables.tally import CellSet, Tally, Variable, group_rows
 
 def stratum_variables(tally: Tally) -> list[tuple[Variable, NDArray[Any]]]:
     """Each stratifying column as a variable, with its code in every stratum."""
-    columns = []
+    columns, known = [], {variable.name: variable for variable in tally.stratifiers}
     for name, labels in zip(tally.strata, zip(*tally.stratum_labels, strict=True), strict=True):
-        levels = tuple(dict.fromkeys(labels))
-        columns.append((Variable(name, levels), np.array([levels.index(x) for x in labels])))
+        present = dict.fromkeys(labels)
+        own = known[name].among(present) if name in known else Variable(name, tuple(present))
+        columns.append((own, np.array([own.levels.index(x) for x in labels])))
     return columns
 
 
@@ -61,6 +62,7 @@ def select(tally: Tally, names: Sequence[str], strata: Sequence[str] | None) -> 
         strata=tuple(strata),
         stratum_labels=labels,
         notes=tally.notes,
+        stratifiers=tuple(columns[name][0] for name in strata),
     )
     if tally.impossible:
         possible = _project(tally, selected, tally.grid.cells)
@@ -98,7 +100,8 @@ def where(tally: Tally, wanted: Mapping[str, Hashable]) -> Tally:
     """The strata with the given labels; the columns that are now constant are dropped."""
     kept = tally.rows(np.isin(tally.stratum, matching_strata(tally, wanted)))
     rest = [name for name in tally.strata if name not in wanted]
-    return select(kept, [variable.name for variable in tally.variables], rest)
+    found = select(kept, [variable.name for variable in tally.variables], rest)
+    return replace(found, has_guessed_occasions=tally.has_guessed_occasions)
 
 
 def forgotten(tally: Tally, blocks: Sequence[Sequence[int]] | None = None) -> NDArray[np.bool_]:

@@ -8,8 +8,9 @@ import pandas as pd
 
 from symcat.markup import Block, Tabular
 from symcat.tables import construct, display, export, reshape
-from symcat.tables.reading import files
+from symcat.tables.reading import files, frames
 from symcat.tables.reading import sheet as sheets
+from symcat.tables.reading.headers import Placing
 from symcat.tables.reading.tallying import tally_sheet
 from symcat.tables.tally import Tally
 
@@ -72,7 +73,7 @@ class Table(Tabular):
     @classmethod
     def from_frame(
         cls,
-        frame: pd.DataFrame | pd.Series,
+        frame: Any,
         variables: Sequence[str] | None = None,
         strata: Sequence[str] = (),
         count: str | Literal[False] | None = None,
@@ -84,7 +85,7 @@ class Table(Tabular):
         shape: Literal["rows", "grid"] | None = None,
         decimal: str | None = None,
     ) -> "Table":
-        """A table from a data frame in any shape that `read_table` takes, with the same arguments.
+        """A table from a pandas, polars or Arrow frame. The arguments are those of `read_table`.
 
         None, NaN and pd.NA are missing. A named index counts as columns, so the results of
         `value_counts(dropna=False)` and `pandas.crosstab` are read as they are.
@@ -92,7 +93,7 @@ class Table(Tabular):
         options = sheets.Options(
             variables, strata, count, missing, levels, structural_zeros, long, shape, decimal
         )
-        return cls(tally_sheet(sheets.from_frame(frame), options))
+        return cls(tally_sheet(frames.from_frame(frame), options))
 
     @property
     def n(self) -> Any:
@@ -187,13 +188,15 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
-    header: int | None = None,
+    header: int | Sequence[int] | None = None,
     sheet: str | int | None = None,
+    skip_rows: int | Sequence[int] | None = None,
 ) -> Table:
-    """Read a CSV, TSV, xlsx, SPSS or Stata file. The table's display says what was decided.
+    """Read a text file, a workbook, or a file of SPSS, Stata, SAS, R or Parquet.
 
     The file may have one row per unit, one row per group with a count column, one row per subject
-    and occasion, or be a two-way grid. What cannot be told from the file is asked for in the error.
+    and occasion, or be a cross-tabulation. The table's display says what was decided. What cannot
+    be told from the file is asked for in an error, and what may be a wrong guess is warned about.
 
     variables: the response columns, in order. By default, all but strata, counts and identifiers.
     strata: fully observed columns that split the table.
@@ -206,8 +209,10 @@ def read_table(
         "absent" for the cells that have no row.
     long: the subject, occasion and value columns of repeated measures.
     shape: "rows" or "grid". decimal: "." or ",".
-    encoding, separator: those of a text file. header: the row of names, from 1.
-    sheet: a worksheet's name, or its number from 1.
+    encoding, separator: those of a text file.
+    header: the row of names, from 1, or a list of such rows.
+    skip_rows: how many rows to skip at the top, or a list of row numbers, in which -1 is the last.
+    sheet: a worksheet's name, or its number from 1; or the name of an object in an RData file.
 
     >>> import symcat as sc
     >>> import tempfile
@@ -220,4 +225,5 @@ def read_table(
     options = sheets.Options(
         variables, strata, count, missing, levels, structural_zeros, long, shape, decimal
     )
-    return Table(tally_sheet(files.read_sheet(path, encoding, separator, header, sheet), options))
+    found = files.read_sheet(path, encoding, separator, Placing(header, skip_rows), sheet)
+    return Table(tally_sheet(found, options))

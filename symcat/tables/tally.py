@@ -6,7 +6,7 @@ no such row can describe (the diagonal, say) is kept apart as an explicit set of
 """
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -25,11 +25,27 @@ LARGEST_COUNT = 1e290  # so that no total overflows
 
 @dataclass(frozen=True)
 class Variable:
-    """A name, its levels in order, and the sets of levels that were given as answers."""
+    """A name, its levels in order, and the sets of levels that were given as answers.
+
+    `ranks` are the levels' places on a stated scale, if it has others that nobody chose.
+    """
 
     name: str
     levels: tuple[Hashable, ...]
     coarse: tuple[tuple[int, ...], ...] = ()
+    is_guessed: bool = False  # nobody stated the order of the levels
+    ranks: tuple[int, ...] = ()
+
+    @property
+    def places(self) -> tuple[int, ...]:
+        """Each level's place on the scale, from 1."""
+        return self.ranks or tuple(range(1, len(self.levels) + 1))
+
+    def among(self, present: Collection[Hashable]) -> "Variable":
+        """Only these levels, in the same order, and with the same gaps if it is a stated scale."""
+        kept = [n for n, level in enumerate(self.levels) if level in present]
+        ranks = tuple(self.ranks[n] for n in kept) if self.ranks else ()
+        return replace(self, levels=tuple(self.levels[n] for n in kept), coarse=(), ranks=ranks)
 
     @property
     def missing(self) -> int:
@@ -83,6 +99,8 @@ class Tally:
     irregular: tuple[CellSet, ...] = ()
     impossible: frozenset[int] = frozenset()
     notes: tuple[str, ...] = field(default=())
+    stratifiers: tuple[Variable, ...] = ()  # the strata's columns as they were read, if they were
+    has_guessed_occasions: bool = False  # the variables are occasions, in an order nobody stated
 
     @cached_property
     def grid(self) -> CellGrid:

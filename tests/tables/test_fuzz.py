@@ -143,7 +143,11 @@ def totals(rows, notes):
     elif "A frame." not in notes:
         rows = rows[next((n for n, row in enumerate(rows) if any(row)), 0) :]
     names, *body = rows or [[]]
-    while "footnote" in notes and body and re.match("Source:|# |$", " ".join(body[-1]).strip()):
+    guessed = re.search("Taken for notes under the table.*To confirm", notes)
+    while "footnote" in notes and body:
+        first = next(filter(None, body[-1]), "")
+        if not (re.match("Source:|# |$", first) or (guessed and repr(first[:60]) in guessed[0])):
+            break
         body.pop()
     if "Repeated rows of names" in notes:
         body = [row for row in body if row != names]
@@ -194,6 +198,7 @@ def check(kind, source, readings):
     is_frame = isinstance(source, pd.DataFrame)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        warnings.simplefilter("ignore", sc.SymcatWarning)  # each is among the notes too
         try:
             if kind == "records":
                 found = sc.continuous.read_records(source, covariates=["arm"])

@@ -16,15 +16,16 @@ import numpy as np
 import pandas as pd
 
 from symcat.errors import DataError
-from symcat.tables.reading import headers, numbers
-from symcat.tables.reading.encodings import as_utf8
+from symcat.tables.reading import aligned, crosstabs, footnotes, headers, numbers
+from symcat.tables.reading.encodings import UNKNOWN, as_utf8
+from symcat.tables.reading.headers import Placing
 from symcat.tables.reading.sheet import Column, Sheet, plain
 
 _PIECE_BYTES = 3_000_000
 
 
 def read(
-    data: bytes, source: str, encoding: str | None, separator: str | None, header: int | None
+    data: bytes, source: str, encoding: str | None, separator: str | None, placing: Placing
 ) -> Sheet:
     data, note = as_utf8(data, encoding, source)
     data = (data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data).rstrip(
@@ -37,13 +38,37 @@ def read(
     if separator is not None and (len(separator.encode()) != 1 or separator in '"\n\r'):
         raise DataError(f'{source}: separator= must be one character, such as ";" or "\\t".')
     try:
-        sheet = _read(data, source, separator or _separator(data, source), header)
+        kept, skipped = _without_skipped(data, separator, placing, source)
+        if separator := separator or _separator(kept.lstrip(b"\n"), source):
+            sheet = _read(kept, source, separator, placing, skipped)
+        else:
+            sheet = aligned.read(data.decode(), source, placing)
     except (csv.Error, pd.errors.ParserError) as error:
         raise DataError(
             f"{source}: The file cannot be split into cells ({str(error).strip()}). Look for a "
             "quotation mark that is not closed, or set separator=."
         ) from None
+    if note == UNKNOWN:
+        return replace(sheet, columns=tuple(map(_ascii_only, sheet.columns)))
     return sheet.noting(note) if note else sheet
+
+
+def _ascii_only(column: Column) -> Column:
+    texts = (column.name, *map(str, column.heads), *column.texts.values())
+    return replace(column, faults={text: UNKNOWN for text in texts if not text.isascii()})
+
+
+def _without_skipped(
+    data: bytes, separator: str | None, placing: Placing, source: str
+) -> tuple[bytes, list[int]]:
+    """The text with blank lines for the skipped rows, so that the others keep their numbers."""
+    if not placing.skip_rows:
+        return data, []
+    lines, reader = data.split(b"\n"), _records(data, separator or _separator(data, source) or ",")
+    spans = [*itertools.pairwise([0, *(reader.line_num for _ in reader)])]
+    skipped = placing.skipped(len(spans), source)
+    rows = (b"" if n in skipped else b"\n".join(lines[a:b]) for n, (a, b) in enumerate(spans))
+    return b"\n".join(rows).rstrip(b"\n"), [number + 1 for number in skipped]
 
 
 def _records(data: bytes, separator: str) -> Any:
@@ -51,11 +76,10 @@ def _records(data: bytes, separator: str) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def _separator(data: bytes, source: str) -> str:
-    """The character that splits the most rows into the same number of cells."""
+def _separator(data: bytes, source: str) -> str | None:
+    """The character that splits the most rows into the same number of cells; None if aligned."""
     scores = {}
-    quoted_with_spaces = re.match(rb'"[^"\n]*" "', data)  # R's write.table
-    for candidate in (*",;\t|", *(" " if quoted_with_spaces else "")):
+    for candidate in ",;\t|":
         rows = [
             row for row in itertools.islice(_records(data, candidate), headers.SAMPLE_ROWS) if row
         ]
@@ -74,39 +98,33 @@ def _separator(data: bytes, source: str) -> str:
             f"{source}: Both {best[0]!r} and {best[1]!r} could separate the cells. Choose with "
             "separator=."
         )
-    return (
-        best[0] if best else ";" if b"," in data and b";" not in data and b'"' not in data else ","
-    )
-
-
-def _read(data: bytes, source: str, separator: str, header: int | None) -> Sheet:
-    last_lines = data[-5000:].split(b"\n")[1:][-20:]
-    tail = [line.decode().replace('"', "").split(separator) for line in last_lines]
-    if dropped := headers.footnotes(tail):
-        data = data.rsplit(b"\n", dropped)[0]
-    sample = list(
-        itertools.islice(
-            _records(data, separator),
-            headers.SAMPLE_ROWS + (header if isinstance(header, int) else 0),
+    if best:
+        return best[0]
+    lines = data[:100_000].decode(errors="ignore").split("\n")[: headers.SAMPLE_ROWS]
+    if (spacing := aligned.spacing(lines)) == "unclear":
+        raise DataError(
+            f'{source}: Every line has two words. If they are two columns give separator=" ", and '
+            'if they are one give separator=",".'
         )
-    )
-    widths = Counter(len(row) for row in sample if headers.filled(row))
-    first: list[str] = next((row for row in sample if headers.filled(row)), [])
-    body = [row for row in sample[1:] if headers.filled(row)]
-    if (
-        header is None
-        and len(body) > 1
-        and widths == {len(first): 1, len(first) + 1: len(body)}
-        and len({row[0] for row in body}) == len(body)
-        and all(row[0].isdigit() for row in body)
-        and first is sample[0]
-    ):
-        sample[0] = ["", *first]  # R leaves out the name of its column of row numbers
-    top = headers.header_row(sample, header, source)
-    names, reader = sample[top], _records(data, separator)
+    if spacing:
+        return None if spacing == "aligned" else " "
+    return ";" if b"," in data and b";" not in data and b'"' not in data else ","
+
+
+def _read(data: bytes, source: str, separator: str, placing: Placing, skipped: list[int]) -> Sheet:
+    sample = list(itertools.islice(_records(data, separator), placing.sample_size + 1))
+    data, footer = _without_footer(data, separator, sample, placing)
+    sample = list(itertools.islice(_records(data, separator), placing.sample_size))
+    is_crosstab = placing.header is None and crosstabs.recognised(sample, source)
+    if is_crosstab and (found := crosstabs.recognised([*_records(data, separator)], source)):
+        return footer.noted(found)
+    if _has_row_names(written := [row for row in sample if headers.filled(row)], separator):
+        written[0].insert(0, "")
+    heading = headers.find(sample, placing, source)
+    top, names, reader = heading.bottom, [*heading.names], _records(data, separator)
     next(itertools.islice(reader, top, None))
-    rest = data.split(b"\n", reader.line_num)[reader.line_num :]
-    body_bytes = rest[0] if rest else b""
+    remainder = data.split(b"\n", reader.line_num)[reader.line_num :]
+    body_bytes = remainder[0] if remainder else b""
 
     width = max([len(names), *map(len, sample[top + 1 :])])
     columns: list[Column] = []
@@ -127,9 +145,45 @@ def _read(data: bytes, source: str, separator: str, header: int | None) -> Sheet
         if len(keep) != len(sheet):
             raise csv.Error("the rows cannot be counted")
         sheet = sheet.rows(keep)
-    if dropped:
-        sheet = sheet.noting("A footnote below the data was skipped.")
-    return headers.finished(sheet, sample[:top], header is not None)
+    if skipped:
+        sheet = sheet.rows(~np.isin(sheet.row_labels, skipped))
+    return headers.finished(footer.noted(sheet), sample, heading, placing)
+
+
+def _without_footer(
+    data: bytes, separator: str, sample: list[list[str]], placing: Placing
+) -> tuple[bytes, footnotes.Footer]:
+    start, is_long = 0, len(sample) > placing.sample_size
+    if is_long:  # start at a line that is not inside a quoted cell
+        ends = [found.end() for found in re.finditer(b"\n", data[-50_000:])]
+        starts = [max(len(data) - 50_000, 0) + end for end in ends[-footnotes.LAST_ROWS :]]
+        start = next((own for own in starts if data.count(b'"', own) % 2 == 0), len(data))
+    reader = _records(data[start:], separator)
+    last = [(row, reader.line_num) for row in reader]
+    first = sample[: -footnotes.LAST_ROWS] if is_long else []  # none of them is among the last
+    footer = footnotes.find([*first, *(row for row, _ in last)], placing)
+    if not 0 < footer.n_rows < len(last):
+        return data, footer._replace(n_rows=0)
+    return data.rsplit(b"\n", last[-1][1] - last[-footer.n_rows - 1][1])[0], footer
+
+
+def _has_row_names(rows: list[list[str]], separator: str) -> bool:
+    """R's write.table leaves out the name of its first column, whose cells all differ."""
+    names, *body = rows or [[]]
+    return (
+        len(body) > 1
+        and {*map(len, body)} == {len(names) + 1}
+        and len({row[0] for row in body}) == len(body)
+        and (
+            all(row[0].isdigit() for row in body)
+            or (len(names) > 1 and _are_counts(body))
+            or separator == " "
+        )
+    )
+
+
+def _are_counts(rows: list[list[str]]) -> bool:
+    return all(cell.isdigit() for row in rows for cell in row[1:])
 
 
 def _parse(body: bytes, separator: str, width: int, sample: list[list[str]]) -> list[Column]:
@@ -154,7 +208,8 @@ def _parse(body: bytes, separator: str, width: int, sample: list[list[str]]) -> 
 
     def parsed(numeric: dict[int, str]) -> list[Column]:
         with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
-            pieces = list(pool.map(lambda piece: parsed_piece(piece, numeric), _pieces(body)))
+            each = pool.map if len(body) > _PIECE_BYTES else map
+            pieces = list(each(lambda piece: parsed_piece(piece, numeric), _pieces(body)))
         columns = [Column.joined(parts) for parts in zip(*pieces, strict=True)]
         for number, marker in numeric.items():
             columns[number].values[-1] = marker or None
@@ -177,11 +232,11 @@ def _pieces(body: bytes) -> list[bytes]:
 
 def _marker_among_numbers(sample: list[list[str]], column: int) -> str | None:
     """In a long column of plain numbers, the one other thing that occurs; else None."""
-    cells = {row[column] for row in sample if column < len(row)}
+    found = {row[column] for row in sample if column < len(row)}
     others = {
-        cell for cell in cells if not re.fullmatch(r"(0|[1-9][0-9]{0,14})(\.[0-9]{4,})?", cell)
+        cell for cell in found if not re.fullmatch(r"(0|[1-9][0-9]{0,14})(\.[0-9]{4,})?", cell)
     }
-    if len(sample) < 150 or others == cells or len(others) > 1 or not others <= {"", "NA", "."}:
+    if len(sample) < 150 or others == found or len(others) > 1 or not others <= {"", "NA", "."}:
         return None
     return others.pop() if others else ""
 

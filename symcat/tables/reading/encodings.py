@@ -14,17 +14,26 @@ _MARKS = (
 )
 _WESTERN_LETTERS = "àáâãäåæçèéêëìíîïñòóôõöøùúûüÿœß"
 _WESTERN_SIGNS = "€£¥°±µ½¼¾§©®«»¿¡ºª²\u00d7\u2013\u2014\u2018\u2019\u201c\u201d\u2026\u00a0"
+UNKNOWN = (
+    "The file is not UTF-8, and has too little text to tell its encoding. Give it with encoding=, "
+    'such as "cp1250" (Central European), "cp1251" (Cyrillic) or "cp932" (Japanese), or save the '
+    "file as UTF-8."
+)
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 
 
 def as_utf8(data: bytes, encoding: str | None, source: str) -> tuple[bytes, str]:
-    """The text in UTF-8 without a byte-order mark, and a note if its encoding was a guess."""
+    """The text in UTF-8 without a byte-order mark, and a note if its encoding was a guess.
+
+    The note is `UNKNOWN` if only the ASCII in the text can be trusted.
+    """
     note = ""
     if encoding is None:
         encoding = _evident(data)
     if encoding is None:
-        encoding = _guess(data, source)
-        note = f"Read as {encoding}; give encoding= if the labels look wrong."
+        guess = _guess(data)
+        encoding = guess or "latin-1"
+        note = f"Read as {guess}; give encoding= if the labels look wrong." if guess else UNKNOWN
     try:
         if not (encoding == "utf-8" and data.isascii()):
             data = data.decode(encoding).lstrip("\ufeff").encode()
@@ -57,7 +66,7 @@ def _evident(data: bytes) -> str | None:
     return "utf-8"
 
 
-def _guess(data: bytes, source: str) -> str:
+def _guess(data: bytes) -> str | None:
     """Statistical detectors do badly on a few short labels, so Western code pages come first."""
     from charset_normalizer import from_bytes
 
@@ -69,11 +78,7 @@ def _guess(data: bytes, source: str) -> str:
     matches = list(from_bytes(sample))
     if matches and len(sample) >= 200 and matches[0].coherence >= 0.3:
         return str(matches[0].encoding)
-    raise DataError(
-        f"{source}: The file is not UTF-8, and has too little text to tell its encoding. Give it "
-        'with encoding=, such as "cp1250" (Central European), "cp1251" (Cyrillic) or "cp932" '
-        "(Japanese), or save the file as UTF-8."
-    )
+    return None
 
 
 def _looks_western(text: str) -> bool:

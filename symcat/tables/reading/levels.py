@@ -3,7 +3,8 @@
 import datetime
 import re
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,43 +13,16 @@ from numpy.typing import NDArray
 from symcat.errors import listing
 from symcat.tables.display import count_text
 from symcat.tables.reading import numbers
-from symcat.tables.reading.sheet import Column, Options, Sheet, folded, plain
+from symcat.tables.reading.markers import DEFAULT_MISSING, likely_missing, missing_markers
+from symcat.tables.reading.sheet import Column, Options, Sheet, folded, is_sorted, plain
 from symcat.tables.tally import Variable
 
-DEFAULT_MISSING = ("NA", "N/A", "NaN", ".", "?")
-_SOUND_MISSING = {
-    "missing",
-    "(missing)",
-    "null",
-    "#n/a",
-    "<na>",
-    "unknown",
-    "refused",
-    "-",
-    ".a",
-    ".b",
-    "-9",
-    "-99",
-    "-999",
-}
 _MOST_NUMBERS, _MOST_TEXTS = 20, 1000
 
 
 def for_column(given: Any, sheet: Sheet, column: Column) -> Any:
     """The entry of a dict argument that belongs to a column."""
     return next((v for name, v in (given or {}).items() if sheet.find(name) is column), None)
-
-
-def missing_markers(missing: Any) -> list[Any]:
-    """`missing=` adds to the defaults, unless it is empty or lists the empty cell itself."""
-    if missing is None:
-        return list(DEFAULT_MISSING)
-    given = (
-        list(missing)
-        if isinstance(missing, Iterable) and not isinstance(missing, str)
-        else [missing]
-    )
-    return given if not given or "" in given else [*DEFAULT_MISSING, *given]
 
 
 def key(value: Any) -> Hashable:
@@ -70,6 +44,26 @@ def _label(value: Any) -> Any:
     return plain(value if number is None else number)
 
 
+def _missing_in(sheet: Sheet, column: Column, options: Options) -> list[Any]:
+    given = options.missing
+    return missing_markers(
+        for_column(given, sheet, column) if isinstance(given, Mapping) else given
+    )
+
+
+def check_usable(sheet: Sheet, column: Column, options: Options) -> None:
+    """Refuse a wanted column for a fault that its reader found."""
+    if column.name in column.faults:
+        raise sheet.error(column.faults[column.name], column)
+    allowed = [
+        *_missing_in(sheet, column, options),
+        *(for_column(options.levels, sheet, column) or ()),
+    ]
+    for position, text in column.texts.items() if column.faults else ():
+        if text in column.faults and text not in allowed and column.frequencies[position]:
+            raise sheet.error(column.faults[text], column, np.argmax(column.positions == position))
+
+
 class Coder:
     """Codes one column, and keeps notes of what it decided."""
 
@@ -83,10 +77,10 @@ class Coder:
             stated is not None and len(set(stated)) != len(list(stated))
         ):
             raise sheet.error("levels= must give a list of different levels.", column)
-        missing = options.missing
-        missing = for_column(missing, sheet, column) if isinstance(missing, Mapping) else missing
-        marked = [*missing_markers(missing), *column.user_missing]
-        self.asked = [m for m in missing_markers(missing) if m not in ("", *DEFAULT_MISSING)]
+        check_usable(sheet, column, options)
+        missing, self.is_given = _missing_in(sheet, column, options), stated is not None
+        marked = [*missing, *column.user_missing]
+        self.asked = [m for m in missing if m not in ("", *DEFAULT_MISSING)]
         self.markers = {key(x) for x in (*marked, *(column.labels.get(m, m) for m in marked))}
         self.stated: list[Any] | None = None if stated is None else list(stated)
         if stated is None and column.is_declared:
@@ -125,9 +119,26 @@ class Coder:
         units = self.frequency if weights is None else column.totals(weights)
         if not np.any(units[table != len(levels)]):
             raise self.refuse("This variable is never observed. Leave it out with variables=.")
-        variable = Variable(column.name, tuple(levels), tuple(known[len(levels) + 1 :]))
+        variable = self._placed(
+            Variable(column.name, tuple(levels), tuple(known[len(levels) + 1 :]))
+        )
         self._describe(answers, variable, units)
         return variable, codes
+
+    def _placed(self, variable: Variable) -> Variable:
+        """With what is known of the order of its levels."""
+        levels, like = variable.levels, self.column.like
+        if like is not None and not self.is_given:
+            return replace(variable, is_guessed=like.is_guessed, ranks=like.among(levels).ranks)
+        if self.stated is not None or len(levels) < 2:
+            return variable
+        scale = [*dict.fromkeys(key(x) for x in self.column.order if not self.is_missing(x))]
+        if not {*map(key, levels)} <= {*scale}:
+            is_natural = not any(isinstance(x, str) for x in levels) and is_sorted(levels)
+            return replace(variable, is_guessed=not is_natural)
+        ranks = np.array([scale.index(key(level)) for level in levels])
+        has_gaps = np.all(np.diff(ranks) > 0) and np.any(np.diff(ranks) > 1)
+        return replace(variable, ranks=tuple((ranks - ranks[0] + 1).tolist()) if has_gaps else ())
 
     def _stated_level(self, value: Any) -> int | None:
         """The stated level that a value spells: exactly if possible, and otherwise loosely."""
@@ -143,6 +154,11 @@ class Coder:
 
     def is_missing(self, value: Any) -> bool:
         return value is None or not plain(value) or key(value) in self.markers
+
+    def is_answer(self, value: Any) -> bool:
+        return not self.is_missing(value) or (
+            value is not None and self._stated_level(value) is not None
+        )
 
     def _parts(self, value: Any, position: int) -> tuple[Any, ...]:
         """The levels that a cell names: none if it is missing, several if it is coarsened."""
@@ -198,12 +214,9 @@ class Coder:
             if len(spellings) > max(50, uses.total() / 2):
                 raise self._not_categorical(len(spellings))
             label_of = {value: spellings[key(value)].most_common(1)[0][0] for value in uses}
-            rank = {
-                key(value): number for number, value in reversed(list(enumerate(self.column.order)))
-            }
-            levels = sorted(
-                dict.fromkeys(label_of.values()), key=lambda x: rank.get(key(x), len(rank))
-            )
+            levels = [*dict.fromkeys(label_of.values())]
+        rank = {key(x): number for number, x in reversed(list(enumerate(self.column.order)))}
+        levels.sort(key=lambda x: rank.get(key(x), len(rank)))
         merged = [
             f"{plain(value)} as {label}"
             for value, label in label_of.items()
@@ -243,9 +256,9 @@ class Coder:
             self.notes.append(
                 f"Coarsened in {name}, meaning any of the levels named: {listing(labels)}."
             )
-        if doubtful := [
-            x for x in variable.levels if self.stated is None and key(x) in _SOUND_MISSING
-        ]:
+        if not (self.is_given or self.column.like) and (
+            doubtful := likely_missing(variable.levels)
+        ):
             self.notes.append(
                 f"Kept as a level of {name}: {listing(doubtful)}. Use missing= if it is not one."
             )

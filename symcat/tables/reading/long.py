@@ -8,29 +8,58 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from symcat.tables.reading.levels import Coder, key
-from symcat.tables.reading.roles import count_column, has_id_name
+from symcat.errors import listing
+from symcat.tables.reading import exports, occasions
+from symcat.tables.reading.levels import Coder, for_column, key
+from symcat.tables.reading.roles import count_column, has_id_name, rows_differ
 from symcat.tables.reading.sheet import Column, Options, Sheet, folded, plain
 from symcat.tables.tally import Variable, check_size
 
-_OCCASION = re.compile(r"occasion|time|timepoint|visit|wave|week|month|year|day|period|round")
+_OCCASION = re.compile(
+    r"(occasion|time|time[ _]?point|visit|wave|week|month|year|day|period|round)([ _]?(name|no))?"
+    r"|(redcap_)?event[ _]name"
+)
+
+
+def _keys(sheet: Sheet, options: Options) -> tuple[Column, Column] | None:
+    """The subject and the occasion, if one column is named like each and the subjects recur."""
+    rest = [column for column in sheet.columns if column.name not in options.strata]
+    subjects = [column for column in rest if has_id_name(column)]
+    times = [column for column in rest if _OCCASION.fullmatch(folded(column.name))]
+    if options.shape or options.count is not None or (len(subjects), len(times)) != (1, 1):
+        return None
+    is_repeated = len(subjects[0].present()) < np.sum(~subjects[0].is_blank())
+    has_counts = count_column(sheet, options) is not None and sheet.weight is None
+    return (subjects[0], times[0]) if is_repeated and not has_counts else None
 
 
 def long_columns(sheet: Sheet, options: Options) -> list[Column] | None:
     """Subject, occasion and value: as given, or by their names if nothing else could be meant."""
     if options.long is not None:
         return [sheet.column(name) for name in options.long]
-    if options.shape or options.variables is not None or count_column(sheet, options) is not None:
+    if options.variables is not None or (keys := _keys(sheet, options)) is None:
         return None
-    strata = [sheet.column(name) for name in options.strata]
-    rest = [column for column in sheet.columns if column not in strata and column.name]
-    subjects = [column for column in rest if has_id_name(column)]
-    occasions = [column for column in rest if _OCCASION.fullmatch(folded(column.name))]
-    if (len(rest), len(subjects), len(occasions)) != (3, 1, 1):
-        return None
-    if len(subjects[0].present()) == np.sum(~subjects[0].is_blank()):
-        return None
-    return [*subjects, *occasions, *(c for c in rest if c not in (*subjects, *occasions))]
+    taken = [*keys, *map(sheet.column, options.strata), *exports.bookkeeping(sheet)]
+    rest = [c for c in sheet.columns if c not in taken and c.name and c.name != sheet.weight]
+    # A covariate that was recorded at baseline is written on one row of each subject.
+    values = [c for c in rest if not pd.Index(keys[0].codes[~c.is_blank()]).is_unique]
+    return [*keys, *(values or rest)] if len(values or rest) == 1 else None
+
+
+def checked_as_rows(sheet: Sheet, options: Options) -> Sheet:
+    """A subject's several rows would each be counted as a unit."""
+    if (keys := _keys(sheet, options)) is None:
+        return sheet
+    named = replace(sheet, columns=keys).rows(~keys[0].is_blank())
+    if not rows_differ(named, named.columns):
+        return sheet
+    doubt = (
+        f"Each {keys[0].name} has a row for each {keys[1].name}. For repeated measures give "
+        'long=(subject, occasion, value); if each row is one unit, give shape="rows".'
+    )
+    if options.variables is None:
+        raise sheet.error(doubt)
+    return sheet.doubting(doubt)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +72,17 @@ class Places:
     who: Any
     when: Any
     first: Any
+    is_supported: bool  # the labels or the rows give some ground for the order of the occasions
 
     @staticmethod
     def of(sheet: Sheet, options: Options, columns: list[Column]) -> "Places":
         if len(set(columns)) < 3:
             raise sheet.error("long= must name three different columns.")
         subject, occasion, _ = columns
-        times, when = Coder(sheet, occasion, options).code()
+        is_stated = for_column(options.levels, sheet, occasion) is not None
+        merged = occasion if is_stated or occasion.order else occasions.without_arms(occasion)
+        own = replace(sheet, columns=tuple(merged if c is occasion else c for c in sheet.columns))
+        times, when = Coder(own, merged, options).code()
         for column, absent in ((subject, subject.is_blank()), (occasion, when >= times.missing)):
             if absent.any():
                 raise sheet.error(
@@ -67,7 +100,14 @@ class Places:
                 "each its own identifier; otherwise keep one row for each occasion.",
                 row=row,
             )
-        return Places(sheet, subject, times, who, when, np.unique(who, return_index=True)[1])
+        times, when, is_supported = occasions.in_time(times, who, when)
+        first = np.unique(who, return_index=True)[1]
+        return Places(sheet, subject, times, who, when, first, is_supported)
+
+    @property
+    def note(self) -> str:
+        guess = " That order is a guess; levels= states it." * self.times.is_guessed
+        return f"The occasions are {listing(self.times.levels, 20)}.{guess}"
 
     def spread(self, values: Any, absent: Any) -> Any:
         """The rows' values as (occasion, subject)."""
@@ -75,17 +115,22 @@ class Places:
         wide[self.when, self.who] = values
         return wide
 
-    def check_constant(self, columns: list[Column]) -> None:
-        for column in columns:
-            codes = _merged(column, key)
-            if (changes := codes != codes[self.first][self.who]).any():
-                row = int(changes.argmax())
-                raise self.sheet.error(
-                    f"This changes within {self.subject.name} {self.subject.at(row)}, but must be "
-                    "the same on all of a subject's rows.",
-                    column,
-                    row,
-                )
+    def rows_of(self, column: Column, options: Options) -> Any:
+        """For each subject, a row that has this column's value. It may be left out of the rest."""
+        coder, codes = Coder(self.sheet, column, options), _merged(column, key)
+        has_value = np.array([coder.is_answer(value) for value in column.values])[column.codes]
+        written, rows = np.flatnonzero(has_value), self.first.copy()
+        subjects, first = np.unique(self.who[written], return_index=True)
+        rows[subjects] = written[first]
+        if (changes := has_value & (codes != codes[rows][self.who])).any():
+            row = int(changes.argmax())
+            raise self.sheet.error(
+                f"This changes within {self.subject.name} {self.subject.at(row)}, but must be "
+                "the same on all of a subject's rows.",
+                column,
+                row,
+            )
+        return rows
 
 
 def as_rows(sheet: Sheet, options: Options, columns: list[Column]) -> tuple[Sheet, Options]:
@@ -106,16 +151,24 @@ def as_rows(sheet: Sheet, options: Options, columns: list[Column]) -> tuple[Shee
     count = count_column(sheet, replace(options, long=names))
     extra = [name for name in options.variables or () if name not in [c.name for c in made]]
     kept = [*map(sheet.column, (*options.strata, *extra)), *([count] if count else [])]
-    places.check_constant(kept)
     notes = [
         f"Read as repeated measures of {value.name}: {len(first):,} subjects ({subject.name}) on "
         f"{len(times.levels)} occasions ({occasion.name}). Absent rows are missing values.",
+        places.note,
         *coder.notes,
     ]
     if left := [c.name for c in sheet.columns if c not in (subject, occasion, value, *kept)]:
         notes.append(f"Left out: {', '.join(name or 'the row names' for name in left)}.")
-    columns = [*made, *(column.rows(first) for column in kept)]
+    added = [column.name for column in exports.bookkeeping(sheet)]
+    if options.long is None and (covariates := [x for x in left if x and x not in added]):
+        sheet = sheet.doubting(
+            f"Recorded once for each subject, and not used: {listing(covariates)}. Name a "
+            "covariate in strata=, or give long=."
+        )
+    columns = [*made, *(column.rows(places.rows_of(column, options)) for column in kept)]
     wide_sheet = replace(sheet, columns=tuple(columns), row_labels=sheet.row_labels[first])
+    is_guessed = times.is_guessed and options.variables is None
+    wide_sheet = replace(wide_sheet, has_guessed_occasions=is_guessed)
 
     def remaining(given: Any) -> Any:
         if not isinstance(given, Mapping):
@@ -144,4 +197,4 @@ def _merged(column: Column, spelling: Any) -> Any:
 
 def _column(name: str, variable: Variable, codes: Any) -> Column:
     values = np.array([*map(variable.label, range(len(variable.answers))), None], dtype=object)
-    return Column(name, codes, values, variable.levels, is_declared=True)
+    return Column(name, codes, values, variable.levels, is_declared=True, like=variable)

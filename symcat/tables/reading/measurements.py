@@ -1,7 +1,5 @@
 """A sheet as records: numeric outcomes, and covariates that are numbers or categories."""
 
-import datetime
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,12 +9,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from symcat.errors import listing
-from symcat.tables.dropout import ISO_DATE
-from symcat.tables.reading import long, numbers, totals
+from symcat.tables.reading import exports, long, numbers, totals
 from symcat.tables.reading.levels import Coder, for_column
 from symcat.tables.reading.roles import has_id_name
 from symcat.tables.reading.sheet import COUNT_NAMES, Column, Options, Sheet, folded
-from symcat.tables.records import Records
+from symcat.tables.records import Orders, Records
+from symcat.tables.tally import Variable
 
 
 def as_records(sheet: Sheet, options: Options) -> Records:
@@ -30,33 +28,51 @@ def as_records(sheet: Sheet, options: Options) -> Records:
     if not len(sheet):
         raise sheet.error("There are no rows of data.")
     covariates = [sheet.column(name) for name in options.strata]
+    is_guessed = False
     if options.long is None:
         used = _outcome_columns(sheet, options, covariates)
         names, index = [column.name for column in used], sheet.row_labels
         values = np.column_stack([_outcome(sheet, column, options) for column in used])
         _refuse_totals(sheet, used, values)
-        rows: Any = slice(None)
+        rows: list[Any] = [slice(None)] * len(covariates)
         index = pd.RangeIndex(len(sheet)) if sheet.source else index
     else:
         used = [sheet.column(name) for name in options.long]
         if options.variables is not None:
             raise sheet.error("With long=, the outcomes are the occasions. Leave outcomes= out.")
-        places = _in_time(long.Places.of(sheet, options, used), used[1], options)
-        places.check_constant(covariates)
-        names, rows = [f"{used[2].name}_{time}" for time in places.times.levels], places.first
+        places = long.Places.of(sheet, options, used)
+        if not places.is_supported:
+            raise sheet.error(
+                f"The rows do not show the order of the occasions {listing(places.times.levels)}. "
+                "Give it in levels=.",
+                used[1],
+            )
+        rows = [places.rows_of(column, options) for column in covariates]
+        names = [f"{used[2].name}_{time}" for time in places.times.levels]
+        is_guessed = places.times.is_guessed
         values = places.spread(_outcome(sheet, used[2], options), np.nan).T
-        index = pd.Index(used[0].values[used[0].codes[rows]], name=used[0].name)
+        index = pd.Index(used[0].values[used[0].codes[places.first]], name=used[0].name)
     if len({*used, *covariates}) < len(used) + len(covariates) or {*names} & {
         c.name for c in covariates
     }:
         raise sheet.error("Each column can be named once, as an outcome or as a covariate.")
+    if sheet.weight is not None:
+        sheet = sheet.doubting(
+            f"The file weights its cases by {sheet.weight}; records have no weights."
+        )
     notes = list(sheet.notes)
+    factors: list[Variable] = []
     if left := [c.name or "the row names" for c in sheet.columns if c not in (*used, *covariates)]:
         notes.append(f"Left out: {listing(left)}.")
     frame = pd.DataFrame(
-        {c.name: _covariate(sheet, c, options, notes)[rows] for c in covariates}, index
+        {
+            column.name: _covariate(sheet, column, options, notes, factors)[own]
+            for column, own in zip(covariates, rows, strict=True)
+        },
+        index,
     )
-    return Records(names, values, frame, notes)
+    sheet.give_warnings()
+    return Records(names, values, frame, notes, None, Orders(tuple(factors), is_guessed))
 
 
 def _without_separators(sheet: Sheet, options: Options) -> Sheet:
@@ -68,26 +84,6 @@ def _without_separators(sheet: Sheet, options: Options) -> Sheet:
     if options.long or any(not column.is_blank()[~empty].any() for column in labels):
         return sheet.rows(~empty).noting(f"Empty rows were skipped ({empty.sum()}).")
     return sheet.noting(f"Empty rows count as units with everything missing ({empty.sum()}).")
-
-
-def _in_time(places: long.Places, occasion: Column, options: Options) -> long.Places:
-    """Dates are put in order. Other text stays as it appears, if every subject's rows agree."""
-    levels = places.times.levels
-    is_stated = occasion.order or for_column(options.levels, places.sheet, occasion) is not None
-    if is_stated or not all(isinstance(level, str | datetime.date) for level in levels):
-        return places
-    if all(re.match(ISO_DATE, str(level)) for level in levels):
-        order = np.argsort([*map(str, levels)])
-        times = replace(places.times, levels=tuple(levels[i] for i in order))
-        return replace(places, times=times, when=np.argsort(order)[places.when])
-    if (back := pd.Series(places.when.astype(int)).groupby(places.who).diff().to_numpy() < 0).any():
-        raise places.sheet.error(
-            f"The rows do not show the order of the occasions {listing(levels)}. Give it in "
-            "levels=.",
-            occasion,
-            int(back.argmax()),
-        )
-    return places
 
 
 def _refuse_totals(sheet: Sheet, outcomes: Sequence[Column], values: NDArray[Any]) -> None:
@@ -102,7 +98,8 @@ def _refuse_totals(sheet: Sheet, outcomes: Sequence[Column], values: NDArray[Any
             is_summary[-1] |= np.allclose(np.nansum(values[:-1], axis=0), values[-1], 1e-9, 0)
     if is_summary.any():
         raise sheet.error(
-            "This looks like a row of totals or means, and not a unit. Remove it.",
+            "This looks like a row of totals or means, and not a unit. Remove it, or list it in "
+            "skip_rows=.",
             row=int(is_summary.argmax()),
         )
 
@@ -111,7 +108,8 @@ def _outcome_columns(sheet: Sheet, options: Options, covariates: Sequence[Column
     if options.variables is not None:
         chosen = [sheet.column(name) for name in options.variables]
     else:
-        chosen = [c for c in sheet.columns if c.name and c not in covariates and not has_id_name(c)]
+        taken = [*covariates, *exports.bookkeeping(sheet), sheet.find(sheet.weight or "")]
+        chosen = [c for c in sheet.columns if c.name and c not in taken and not has_id_name(c)]
         if counts := [column for column in chosen if folded(column.name) in COUNT_NAMES]:
             raise sheet.error(
                 "Records are one row a unit, with no weights. Name the outcomes in outcomes=.",
@@ -164,7 +162,9 @@ def _outcome(sheet: Sheet, column: Column, options: Options) -> NDArray[Any]:
     return _by_row(column, present, found[0])
 
 
-def _covariate(sheet: Sheet, column: Column, options: Options, notes: list[str]) -> Any:
+def _covariate(
+    sheet: Sheet, column: Column, options: Options, notes: list[str], factors: list[Variable]
+) -> Any:
     if for_column(options.levels, sheet, column) is None and not column.order:
         present, found = _readings(sheet, column, options)
         if found or sum(numbers.parse(x) is not None for x in column.values[present]) > 20:
@@ -174,6 +174,7 @@ def _covariate(sheet: Sheet, column: Column, options: Options, notes: list[str])
     if variable.coarse:
         raise sheet.error("A covariate cannot have coarsened answers.", column)
     notes += coder.notes
+    factors.append(variable)
     return pd.Categorical.from_codes(
         np.where(codes == variable.missing, -1, codes), variable.levels
     )

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from symcat.tables.reading import numbers
+from symcat.errors import DataError
+from symcat.tables.reading import exports, numbers
 from symcat.tables.reading.sheet import COUNT_NAMES, Column, Options, Sheet, folded
 from symcat.tables.tally import group_rows
 
@@ -27,6 +28,8 @@ class Roles:
     strata: list[Column]
     count: Column | None
     identifiers: list[Column]
+    bookkeeping: list[Column]
+    doubts: list[str]
 
 
 def has_id_name(column: Column) -> bool:
@@ -38,6 +41,8 @@ def has_id_name(column: Column) -> bool:
 def count_column(sheet: Sheet, options: Options) -> Column | None:
     if options.count is not None:
         return None if options.count is False else sheet.column(options.count)
+    if sheet.weight is not None:
+        return sheet.column(sheet.weight)
     taken = [
         sheet.find(name)
         for name in (*(options.variables or ()), *options.strata, *(options.long or ()))
@@ -46,6 +51,8 @@ def count_column(sheet: Sheet, options: Options) -> Column | None:
         c for c in sheet.columns if folded(c.name).rstrip("_") in COUNT_NAMES and c not in taken
     ]
     numeric = [c for c in found if numbers.readings(c.present()[:50], options.decimal, ".")]
+    if options.variables is not None:  # a column of words that was not asked for is not the counts
+        found = [c for c in found if any(numbers.parse(x) is not None for x in c.present()[:50])]
     found = numeric or found
     if len(found) > 1:
         raise sheet.error(
@@ -65,20 +72,42 @@ def assign(sheet: Sheet, options: Options) -> Roles:
     identifiers = [
         column for column in rest if _is_identifier(column, is_grouped=count is not None)
     ]
-    rest = [column for column in rest if column not in identifiers]
+    added = [c for c in exports.bookkeeping(sheet) if not _is_stated(sheet, c, options)]
+    added = [c for c in rest if (c in added or c.name == sheet.weight) and c not in identifiers]
+    rest = [column for column in rest if column not in (*identifiers, *added)]
+    doubts = exports.trial_responses(sheet)
     if count is not None:  # a percentage beside the counts says nothing new
         rest = [column for column in rest if not _SHARE_NAME.fullmatch(folded(column.name))]
     if options.variables is None:
+        if remarks := [c for c in rest if not c.name and c.is_blank().mean() > 0.5]:
+            rest = [column for column in rest if column not in remarks]
+            example = str(remarks[0].present()[0])[:60] if remarks[0].present() else ""
+            doubts.append(
+                f"A column with no name was left out; it holds {example!r}. Name it if it is a "
+                "variable, or choose the columns with variables=."
+            )
+        if alike := [c for c in rest if c.name and sheet.names.count(c.name) > 1]:
+            raise sheet.error(
+                f"Two columns are named {alike[0].name!r}. Rename one; or if the names take "
+                "several rows, list those in header=."
+            )
         for column in rest:
             _check_is_variable(sheet, column, options, count)
     variables = rest if options.variables is None else named
-    if options.count is None and count is None and not identifiers:
-        _check_not_grouped(sheet, [c for c in rest if not _is_stated(sheet, c, options)], options)
+    if options.count is None and count is None and not identifiers and not options.shape:
+        try:
+            _check_not_grouped(
+                sheet, [c for c in rest if not _is_stated(sheet, c, options)], options
+            )
+        except DataError as doubt:
+            if options.variables is None:
+                raise
+            doubts.append(str(doubt).removeprefix(sheet.source).lstrip(",: "))
     if count is not None and sheet.source and len(variables) + len(strata) > 1:
         _check_not_outlined(sheet, [*strata, *variables][0])
     if not variables:
         raise sheet.error("No column is left to be a variable. Name one in variables=.")
-    return Roles(variables, strata, count, identifiers)
+    return Roles(variables, strata, count, identifiers, added, doubts)
 
 
 def _is_stated(sheet: Sheet, column: Column, options: Options) -> bool:
@@ -89,6 +118,8 @@ def _is_identifier(column: Column, is_grouped: bool) -> bool:
     if column.frequencies[~column.blanks].max(initial=0) != 1:
         return False
     filled = column.codes[~column.is_blank()]
+    if not column.name and len(filled) < len(column.codes) / 2:  # remarks, not row names
+        return False
     if has_id_name(column) or _ROW_NAME.fullmatch(folded(column.name)):
         return not column.is_declared
     if len(filled) < (5 if is_grouped else 10) or column.is_declared:
@@ -133,12 +164,12 @@ def _could_be_counts(sheet: Sheet, column: Column) -> bool:
     """pandas calls its counts size or 0, but so may a variable; counts have one row a group."""
     if folded(column.name) not in ("size", "0"):
         return True
-    return column is sheet.columns[-1] and _rows_differ(
+    return column is sheet.columns[-1] and rows_differ(
         sheet, [c for c in sheet.columns if c is not column]
     )
 
 
-def _rows_differ(sheet: Sheet, columns: Sequence[Column]) -> bool:
+def rows_differ(sheet: Sheet, columns: Sequence[Column]) -> bool:
     return bool(columns) and len(group_rows([c.positions for c in columns])[1]) == len(sheet)
 
 
@@ -173,10 +204,10 @@ def _check_not_grouped(sheet: Sheet, candidates: list[Column], options: Options)
     numeric = [c for c in candidates if numbers.readings(c.present(), options.decimal, ".")]
     cells = [c.at(row) for c in numeric for row in range(min(len(sheet), 200))]
     labels = [column for column in sheet.columns if column not in numeric]
-    if len(numeric) > 1 and look_like_counts(cells) and _rows_differ(sheet, labels):
+    if len(numeric) > 1 and look_like_counts(cells) and rows_differ(sheet, labels):
         raise sheet.error(
-            "This looks like a cross-tabulation of three or more variables. Give it one row per "
-            "count (pandas' melt does that); or if each row is one unit, give count=False."
+            "This looks like a cross-tabulation of three or more variables. If it is, give "
+            'shape="grid" and name them in variables=; if each row is one unit, give count=False.'
         )
     for column in reversed(numeric):
         others = [c for c in sheet.columns if c is not column]
@@ -187,7 +218,7 @@ def _check_not_grouped(sheet: Sheet, candidates: list[Column], options: Options)
         # In a grouped file every row differs, and the rows fill much of the table.
         possible = np.prod([len(c.present()) for c in others], dtype=float)
         if (
-            _rows_differ(sheet, others)
+            rows_differ(sheet, others)
             and len(sheet) >= possible / 2
             and max(readings[0]) > max(9, len(values) + 2)
         ):

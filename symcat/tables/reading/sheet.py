@@ -5,13 +5,15 @@ import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from symcat.errors import DataError, listing
+from symcat.errors import DataError, SymcatWarning, listing, warn
+from symcat.tables.tally import Variable
 
 COUNT_NAMES = ("count", "n", "freq", "frequency")
 
@@ -48,7 +50,7 @@ class Options:
 def plain(value: Any) -> str:
     """A value as text, without invisible characters or stray spaces."""
     text = re.sub("[\u200b\u2060\ufeff]", "", unicodedata.normalize("NFC", str(value)))
-    return " ".join(text.split())
+    return " ".join(text.encode(errors="backslashreplace").decode().split())
 
 
 def is_invisible(text: str) -> bool:
@@ -58,6 +60,14 @@ def is_invisible(text: str) -> bool:
 
 def folded(value: Any) -> str:
     return plain(value).casefold()
+
+
+def is_sorted(labels: Sequence[Any]) -> bool:
+    """Whether labels are in the order that a program gives them when nobody chooses one."""
+    given = list(labels)
+    if all(isinstance(label, Real) for label in given):
+        return given == sorted(given)
+    return any(given == sorted(given, key=key) for key in (str, folded))
 
 
 def _factorize(series: Any) -> tuple[NDArray[Any], Any]:
@@ -81,10 +91,14 @@ class Column:
     name: str
     codes: NDArray[Any]
     values: Any  # an array; the code -1 picks the last entry, which is None or a missing marker
-    order: tuple[Any, ...] = ()  # a level order that the source states
+    order: tuple[Any, ...] = ()  # a scale that the source states, with any unchosen levels
     is_declared: bool = False  # `order` lists the levels exactly, as an ordered Categorical does
     user_missing: tuple[Any, ...] = ()  # values that the source marks as missing
     labels: Mapping[Any, Any] = field(default_factory=dict)  # the source's codes for its values
+    heads: tuple[Any, ...] = ()  # its label in each row of names, if there are several
+    like: Variable | None = None  # the variable that it was cut from
+    # Why a value, or the name, cannot be used. It is an error only if the column is wanted.
+    faults: Mapping[Any, str] = field(default_factory=dict)
 
     @staticmethod
     def of(name: Any, series: Any) -> "Column":
@@ -92,11 +106,12 @@ class Column:
             codes = series.cat.codes.to_numpy()
             values = series.cat.categories
             ordered = series.cat.ordered
+            is_stated = ordered or not is_sorted(values)
         else:
-            (codes, values), ordered = _factorize(series), False
+            (codes, values), ordered, is_stated = _factorize(series), False, False
         array = np.full(len(values) + 1, None, dtype=object)
         array[:-1] = pd.Index(values, tupleize_cols=False).to_numpy(dtype=object)
-        return Column(plain(name), codes, array, tuple(array[:-1]) if ordered else (), ordered)
+        return Column(plain(name), codes, array, tuple(array[:-1]) if is_stated else (), ordered)
 
     @staticmethod
     def joined(pieces: Sequence["Column"]) -> "Column":
@@ -166,6 +181,13 @@ class Column:
         return np.isin(self.positions, found) if found else np.zeros(len(self.codes), dtype=bool)
 
 
+class Across(NamedTuple):
+    """A variable whose levels head the columns of a grid."""
+
+    name: str
+    order: tuple[Any, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Sheet:
     """Columns of equal length. `row_labels` are what messages call the rows."""
@@ -174,8 +196,13 @@ class Sheet:
     row_labels: Any
     source: str = ""
     decimal: str | None = "."  # how to read 1.234 or 1,234 when the column itself does not say
-    spanner: str = ""  # a title above the columns, which in a grid names their variable
+    across: tuple[Across, ...] = ()  # the names above the columns, which suggest a grid
+    stub: int = 0  # how many columns hold a grid's row labels, if the layout shows that
+    is_printed: bool = False  # a blank outer label always stands for the one before it
+    weight: str | None = None  # the column by which the source weights its cases
+    has_guessed_occasions: bool = False
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()  # the notes that are also warnings
 
     def __len__(self) -> int:
         return len(self.row_labels)
@@ -186,6 +213,13 @@ class Sheet:
 
     def noting(self, *notes: str) -> "Sheet":
         return replace(self, notes=(*self.notes, *notes))
+
+    def doubting(self, *doubts: str) -> "Sheet":
+        return replace(self.noting(*doubts), doubts=(*self.doubts, *doubts))
+
+    def give_warnings(self) -> None:
+        for doubt in self.doubts:
+            warn(str(self.error(doubt)), SymcatWarning)
 
     def rows(self, keep: Any) -> "Sheet":
         columns = tuple(column.rows(keep) for column in self.columns)
@@ -208,7 +242,8 @@ class Sheet:
     def column(self, name: Any) -> Column:
         if (found := self.find(name)) is None:
             names = listing(map(repr, self.names), 30)
-            raise self.error(f"There is no single column {name!r}. The columns are {names}.")
+            cause = next((f" {c.faults[c.name]}" for c in self.columns if c.name in c.faults), "")
+            raise self.error(f"There is no single column {name!r}. The columns are {names}.{cause}")
         return found
 
     def error(self, message: str, column: Column | None = None, row: Any = None) -> DataError:
@@ -217,25 +252,3 @@ class Sheet:
         place += [] if row is None else [f"row {self.row_labels[row]}"]
         place += [] if column is None else [f"column {column.name!r}"]
         return DataError(f"{', '.join(place)}: {message}" if place else message)
-
-
-def from_frame(frame: Any) -> Sheet:
-    """A data frame's columns, with its index first if that has names or is a grid's row labels."""
-    if isinstance(frame, pd.Series):
-        is_counts = any(name is not None for name in frame.index.names) and frame.name is None
-        frame = frame.to_frame("count" if is_counts else frame.name or "value")
-    if not isinstance(frame, pd.DataFrame):
-        raise DataError(f"Give a pandas DataFrame, not a {type(frame).__name__}.")
-    index, spanner = frame.index, frame.columns.name
-    named = [n for n, name in enumerate(index.names) if name is not None and name not in frame]
-    parts = [(index.names[n], index.get_level_values(n).to_series()) for n in named]
-    if not parts and index.nlevels == 1 and index.inferred_type == "string":
-        parts = [("", index.to_series())]
-    parts += [("" if pd.isna(name) is True else name, series) for name, series in frame.items()]
-    try:
-        columns = tuple(Column.of(name, series) for name, series in parts)
-    except TypeError:
-        raise DataError(
-            "The frame has lists or dicts in its cells. Each cell must be one value."
-        ) from None
-    return Sheet(columns, index, spanner=plain(spanner or ""))

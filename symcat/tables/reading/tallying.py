@@ -11,7 +11,7 @@ from symcat.tables.construct import with_structural_zeros
 from symcat.tables.reading import grid, long, numbers, roles
 from symcat.tables.reading.levels import Coder, key
 from symcat.tables.reading.sheet import Options, Sheet
-from symcat.tables.reading.totals import TOTAL, total_rows
+from symcat.tables.reading.totals import TOTAL, check_no_total, total_rows
 from symcat.tables.reshape import stratify
 from symcat.tables.tally import Tally, check_size
 
@@ -19,16 +19,16 @@ from symcat.tables.tally import Tally, check_size
 def tally_sheet(sheet: Sheet, options: Options) -> Tally:
     if not sheet.columns or not len(sheet):
         raise sheet.error("There are no rows of data.")
-    if twice := [name for name in sheet.names if name and sheet.names.count(name) > 1]:
-        raise sheet.error(f"Two columns are named {twice[0]!r}. Rename one.")
-    if is_grid := grid.is_grid(sheet, options):
-        sheet, options = grid.as_rows(sheet, options)
+    if stub := grid.stub_of(sheet, options):
+        sheet, options = grid.as_rows(sheet, options, stub)
     elif columns := long.long_columns(sheet, options):
         sheet, options = long.as_rows(sheet, options, columns)
+    else:
+        sheet = long.checked_as_rows(sheet, options)
     for given in (options.levels, options.missing):
         for name in given if isinstance(given, Mapping) else ():
             sheet.column(name)
-    sheet, counts, variables, strata = _rows_that_count(sheet, options, is_grid)
+    sheet, counts, variables, strata = _rows_that_count(sheet, options, bool(stub))
 
     coders = [Coder(sheet, sheet.column(name), options) for name in (*variables, *strata)]
     weights = None if np.all(counts == 1) else counts
@@ -58,11 +58,15 @@ def tally_sheet(sheet: Sheet, options: Options) -> Tally:
         strata=tuple(strata),
         stratum_labels=labels,
         notes=(*sheet.notes, *(note for coder in coders for note in coder.notes)),
+        stratifiers=tuple(variable for variable, _ in groups),
+        has_guessed_occasions=sheet.has_guessed_occasions,
     ).merged()
     try:
-        return with_structural_zeros(tally, _structural_zeros(tally, options.structural_zeros))
+        tally = with_structural_zeros(tally, _structural_zeros(tally, options.structural_zeros))
     except DataError as error:
         raise sheet.error(str(error)) from None
+    sheet.give_warnings()
+    return tally
 
 
 def _rows_that_count(
@@ -74,7 +78,7 @@ def _rows_that_count(
     variables, strata = (
         [column.name for column in group] for group in (found.variables, found.strata)
     )
-    used = (*found.variables, *found.strata, found.count, *found.identifiers)
+    used = (*found.variables, *found.strata, found.count, *found.identifiers, *found.bookkeeping)
     notes = []
     if not is_grid:
         notes += [
@@ -85,16 +89,24 @@ def _rows_that_count(
     if found.identifiers:
         names = listing(column.name or "the unnamed column" for column in found.identifiers)
         notes.append(f"Left out as row names or identifiers: {names}.")
+    if sheet.weight is not None:
+        is_used = found.count is not None and found.count.name == sheet.weight
+        use = "count=False ignores it" if is_used else "it was not used"
+        notes.append(f"The file weights its cases by {sheet.weight}; {use}.")
+    if added := [column.name for column in found.bookkeeping if column.name != sheet.weight]:
+        notes.append(f"Left out as a survey tool's bookkeeping: {listing(added, 20)}.")
     if unused := [
         column.name or "an unnamed column" for column in sheet.columns if column not in used
     ]:
         notes.append(f"Not used: {listing(unused)}.")
     # Where units have a count or an identifier, a row with neither is only a gap in the file.
-    if empty.any() and (found.count or found.identifiers):
+    if empty.any() and (found.count or found.identifiers or found.bookkeeping):
         sheet = sheet.rows(~empty)
     elif empty.any():
         notes.append(f"Rows with every answer empty count as units ({empty.sum():,}).")
     counts = np.ones(len(sheet))
+    if not found.count:
+        check_no_total(sheet, options)
     if found.count and len(sheet):
         advice = " If this column is a variable, give count=False." if options.count is None else ""
         counts = numbers.counts(sheet, sheet.column(found.count.name), options.decimal, advice)
@@ -111,7 +123,7 @@ def _rows_that_count(
             notes.append("Some counts are fractional; standard errors treat them as frequencies.")
     if not counts.any():
         raise sheet.error("There are no units: every row is empty or has a count of zero.")
-    return sheet.noting(*notes), counts, variables, strata
+    return sheet.noting(*notes).doubting(*found.doubts), counts, variables, strata
 
 
 def _structural_zeros(tally: Tally, zeros: Any) -> Any:

@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from symcat.tables.display import count_text
-from symcat.tables.reading.levels import DEFAULT_MISSING, for_column
+from symcat.tables.reading.levels import for_column
+from symcat.tables.reading.markers import DEFAULT_MISSING
+from symcat.tables.reading.numbers import parse
 from symcat.tables.reading.sheet import Column, Options, Sheet
 
 TOTAL = (
@@ -81,3 +83,18 @@ def _check_last_row(
         "counts units, write NA for each missing answer, or list the levels in levels=.",
         row=-1,
     )
+
+
+def check_no_total(sheet: Sheet, options: Options) -> None:
+    """Among records, a last row of totals would pass for one more unit."""
+    if not sheet.source or len(sheet) < 3 or len(sheet.columns) < 2:
+        return
+    first, *rest = sheet.columns
+    is_label = first.matches(TOTAL)[-1] and first.frequencies[first.codes[-1]] == 1
+    are_sums = all(c.is_blank()[-1] or parse(c.at(-1)) is not None for c in rest)
+    if is_label and are_sums and for_column(options.levels, sheet, first) is None:
+        raise sheet.error(
+            "This looks like a row of totals, and not a unit. Leave it out with skip_rows=, or if "
+            "it is an answer list it in levels=.",
+            row=-1,
+        )
