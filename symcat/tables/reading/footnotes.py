@@ -46,7 +46,7 @@ def find(rows: Rows, placing: Placing) -> Footer:
         f"Taken for notes under the table, and not for units: {listing(guessed)}. To confirm "
         "that, list them in skip_rows=, where -1 is the last row; an empty list keeps them."
     ] * bool(guessed)
-    if not is_settled and end > 1 and chance_as_data(rows[:end], -1) < _UNLIKELY:
+    if not is_settled and end > 1 and chance_as_data(rows[1:end], -1) < _UNLIKELY:
         doubts.append(
             "The last row is unlike all the others, and was counted. If it is a note, list -1 in "
             "skip_rows=; an empty list confirms that it is data."

@@ -12,8 +12,22 @@ import pandas as pd
 from symcat.tables.display import unused_name
 from symcat.tables.reading import numbers, sides
 from symcat.tables.reading.levels import check_usable
-from symcat.tables.reading.roles import has_id_name, look_like_counts, rows_differ
-from symcat.tables.reading.sheet import COUNT_NAMES, Across, Column, Options, Sheet, folded, plain
+from symcat.tables.reading.roles import (
+    check_names_differ,
+    has_id_name,
+    look_like_counts,
+    rows_differ,
+)
+from symcat.tables.reading.sheet import (
+    COUNT_NAMES,
+    Across,
+    Column,
+    Options,
+    Sheet,
+    folded,
+    is_sorted,
+    plain,
+)
 from symcat.tables.reading.totals import TOTAL
 
 _NOTHING = ("-", "\N{EN DASH}", "\N{EM DASH}")
@@ -110,7 +124,8 @@ def _is_grid(sheet: Sheet, labels: Sequence[Column], rest: Sequence[Column]) -> 
     is_named = all(_is_number(column.name) for column in rest)
     if all(map(_is_number, down)) and not look_like_counts(every):
         is_small = max(numbers.parse(x) or 0 for x in every) <= _FEW
-        are_codes = len(sheet) >= 10 or not is_full or not labels[0].name
+        is_ordered = is_sorted([numbers.parse(value) for value in labels[0].present()])
+        are_codes = len(sheet) >= 10 or not (is_full and is_ordered and labels[0].name)
         return False if (are_codes or is_small) and not (is_named and labels[0].name) else None
     return True if is_named or not labels[0].name else None
 
@@ -123,6 +138,7 @@ def as_rows(sheet: Sheet, options: Options, stub: int) -> tuple[Sheet, Options]:
     labels, rest = sheet.columns[:stub], sheet.columns[stub:]
     for column in sheet.columns:
         check_usable(sheet, column, options)
+    check_names_differ(sheet, [column for column in rest if len(column.heads) < 2])
     heads = [column.heads or (column.name,) for column in rest]
     above = sheet.across if len(sheet.across) == len(heads[0]) else [Across("")] * len(heads[0])
     names = _names(sheet, options, [own.name for own in (*labels, *above)])

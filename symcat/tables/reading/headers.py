@@ -127,8 +127,7 @@ def _first_full_row(rows: Rows) -> int:
 
 def _is_like_data(rows: Rows, number: int) -> bool:
     """Whether a row has a number, or a value that recurs below it."""
-    row = rows[number]
-    below = [other for other in rows[number + 1 :] if other != row]
+    row, below = rows[number], rows[number + 1 :]
     return any(
         numbers.parse(row[n]) is not None or folded(row[n]) in _column(below, n)
         for n in filled(row)
@@ -139,7 +138,8 @@ def _verified(rows: Rows, top: int, source: str) -> int:
     """A column with no name makes the first full row one of data. The names are then above it."""
     run = itertools.takewhile(lambda n: filled(rows[n]), reversed(range(top)))
     wide = [n for n in run if len(filled(rows[n])) > 1 and not _is_comment(rows[n])]
-    if not wide or not _is_like_data(rows, top):
+    unrepeated = [rows[top], *(row for row in rows[top:] if row != rows[top])]
+    if not wide or not _is_like_data(unrepeated, 0):
         return top
     above = next((n for n in wide if not _is_like_data(rows, n)), wide[-1])
     values = [numbers.parse(rows[top][n]) for n in sorted(filled(rows[top]) - {0})]

@@ -38,7 +38,8 @@ def likely_missing(levels: Sequence[Any]) -> list[Any]:
     whole = {int(str(x)): x for x in levels if re.fullmatch("-?[0-9]{1,5}", str(x))}
     codes = {number for number in whole if _CODES.fullmatch(str(number))}
     scale = {*whole} - codes
-    is_centred = {-1, 0, 1} <= {*whole} and min(whole) == -max({*whole} - {9, 99} or {0})
+    small = {number for number in whole if abs(number) < 9}
+    is_centred = {-1, 0, 1} <= small and min(small) == -max(small)
     is_signed = is_centred or {*whole} == {-1, 1} or min(scale, default=0) < 0
     while joined := {x for x in codes - scale if {x - 1, x + 1} & scale and (x > 0 or is_signed)}:
         scale |= joined

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from symcat.errors import listing
 from symcat.tables.reading import exports, long, numbers, totals
 from symcat.tables.reading.levels import Coder, for_column
-from symcat.tables.reading.roles import has_id_name
+from symcat.tables.reading.roles import check_names_differ, has_id_name
 from symcat.tables.reading.sheet import COUNT_NAMES, Column, Options, Sheet, folded
 from symcat.tables.records import Orders, Records
 from symcat.tables.tally import Variable
@@ -110,6 +110,7 @@ def _outcome_columns(sheet: Sheet, options: Options, covariates: Sequence[Column
     else:
         taken = [*covariates, *exports.bookkeeping(sheet), sheet.find(sheet.weight or "")]
         chosen = [c for c in sheet.columns if c.name and c not in taken and not has_id_name(c)]
+        check_names_differ(sheet, chosen)
         if counts := [column for column in chosen if folded(column.name) in COUNT_NAMES]:
             raise sheet.error(
                 "Records are one row a unit, with no weights. Name the outcomes in outcomes=.",

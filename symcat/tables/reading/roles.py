@@ -86,11 +86,7 @@ def assign(sheet: Sheet, options: Options) -> Roles:
                 f"A column with no name was left out; it holds {example!r}. Name it if it is a "
                 "variable, or choose the columns with variables=."
             )
-        if alike := [c for c in rest if c.name and sheet.names.count(c.name) > 1]:
-            raise sheet.error(
-                f"Two columns are named {alike[0].name!r}. Rename one; or if the names take "
-                "several rows, list those in header=."
-            )
+        check_names_differ(sheet, rest)
         for column in rest:
             _check_is_variable(sheet, column, options, count)
     variables = rest if options.variables is None else named
@@ -108,6 +104,14 @@ def assign(sheet: Sheet, options: Options) -> Roles:
     if not variables:
         raise sheet.error("No column is left to be a variable. Name one in variables=.")
     return Roles(variables, strata, count, identifiers, added, doubts)
+
+
+def check_names_differ(sheet: Sheet, columns: Sequence[Column]) -> None:
+    if alike := [c for c in columns if c.name and sheet.names.count(c.name) > 1]:
+        raise sheet.error(
+            f"Two columns are named {alike[0].name!r}. Rename one; or if the names take several "
+            "rows, list those in header=."
+        )
 
 
 def _is_stated(sheet: Sheet, column: Column, options: Options) -> bool:
