@@ -345,3 +345,13 @@ def test_polars_categories():
 def test_a_format_is_named_in_the_error(read, content, name):
     with pytest.raises(sc.DataError, match=name):
         read(content)
+
+
+def test_a_grid_with_its_labels_out_of_place_is_not_read_as_records(read):
+    with pytest.raises(sc.DataError, match="cross-tabulation"):
+        read("yes,,no,smoke\n20,8,36,no\n24,4,16,yes\n8,0,4,\n")
+
+
+def test_labels_that_differ_by_a_full_stop(read):
+    with pytest.warns(sc.SymcatWarning, match=r"'no', 'no\.' are different levels"):
+        read(RECORDS.replace("yes,yes", "no.,yes", 2))

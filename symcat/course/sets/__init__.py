@@ -60,7 +60,7 @@ def exercise_set(lecture: int, seed: int | str | None = None) -> ExerciseSet:
     """The exercises of a lecture, on its usual table or on the simulated one that `seed` fixes.
 
     >>> exercise_set(1)
-    Exercises 1.1, 1.2, 1.3, 1.4, 1.5, 1.6
+    Exercises 1.1, 1.2, 1.3, 1.4, 1.5, 1.6, 1.7
     """
     if lecture not in lectures():
         raise SymcatError(f"There are exercises for lectures {lectures()}; got {lecture!r}.")

@@ -98,3 +98,26 @@ def exercises(table: Table) -> list[Exercise]:
             },
         ),
     ]
+
+
+def added(table: Table) -> list[Exercise]:
+    return [
+        Exercise(
+            "1.7",
+            _mean_score(["never", "sometimes", "often"]),
+            hints=[
+                "Read the frame, and look at table.levels. Who chose that order?",
+                'Give levels={"smoking": [...]}, fit, and weight each score by its probability.',
+            ],
+            slips={
+                "Those scores follow the order of the rows, which is alphabetical here. State the "
+                "order in levels=.": _mean_score(["never", "often", "sometimes"])
+            },
+        )
+    ]
+
+
+def _mean_score(order: list[str]) -> float:
+    frame = pd.DataFrame({"smoking": ["never", "often", "sometimes", None], "n": [50, 10, 40, 20]})
+    fit = quiet_fit(Model(Table.from_frame(frame, levels={"smoking": order})))
+    return float(fit.probabilities @ [1, 2, 3])

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -70,6 +71,7 @@ class Coder:
     def __init__(self, sheet: Sheet, column: Column, options: Options) -> None:
         self.sheet, self.column, self.decimal = sheet, column, options.decimal
         self.notes: list[str] = []
+        self.doubts: list[str] = []
         self.met: set[Hashable] = set()
         self.frequency = column.frequencies
         stated = for_column(options.levels, sheet, column)
@@ -255,6 +257,13 @@ class Coder:
             labels = map(variable.label, range(variable.missing + 1, len(variable.answers)))
             self.notes.append(
                 f"Coarsened in {name}, meaning any of the levels named: {listing(labels)}."
+            )
+        bare = [unicodedata.normalize("NFKC", folded(x)).rstrip(".") for x in variable.levels]
+        if self.stated is None and len({*bare}) < len(bare):
+            alike = (x for x, own in zip(variable.levels, bare, strict=True) if bare.count(own) > 1)
+            self.doubts.append(
+                f"In {name}, {listing(map(repr, alike))} are different levels. Correct the data "
+                "if they are not, or list the levels in levels=."
             )
         if not (self.is_given or self.column.like) and (
             doubtful := likely_missing(variable.levels)

@@ -82,7 +82,7 @@ class Places:
         is_stated = for_column(options.levels, sheet, occasion) is not None
         merged = occasion if is_stated or occasion.order else occasions.without_arms(occasion)
         own = replace(sheet, columns=tuple(merged if c is occasion else c for c in sheet.columns))
-        times, when = Coder(own, merged, options).code()
+        times, when = (coder := Coder(own, merged, options)).code()
         for column, absent in ((subject, subject.is_blank()), (occasion, when >= times.missing)):
             if absent.any():
                 raise sheet.error(
@@ -102,7 +102,7 @@ class Places:
             )
         times, when, is_supported = occasions.in_time(times, who, when)
         first = np.unique(who, return_index=True)[1]
-        return Places(sheet, subject, times, who, when, first, is_supported)
+        return Places(sheet.doubting(*coder.doubts), subject, times, who, when, first, is_supported)
 
     @property
     def note(self) -> str:
@@ -141,6 +141,7 @@ def as_rows(sheet: Sheet, options: Options, columns: list[Column]) -> tuple[Shee
     places = Places.of(sheet, options, [subject, occasion, value])
     coder = Coder(sheet, value, options)
     times, first, (answers, what) = places.times, places.first, coder.code()
+    sheet = places.sheet.doubting(*coder.doubts)
     check_size({f"{value.name}_{time}": len(answers.levels) for time in times.levels})
     wide = places.spread(what, answers.missing)
     made = [

@@ -49,7 +49,7 @@ def as_records(sheet: Sheet, options: Options) -> Records:
             )
         rows = [places.rows_of(column, options) for column in covariates]
         names = [f"{used[2].name}_{time}" for time in places.times.levels]
-        is_guessed = places.times.is_guessed
+        sheet, is_guessed = places.sheet, places.times.is_guessed
         values = places.spread(_outcome(sheet, used[2], options), np.nan).T
         index = pd.Index(used[0].values[used[0].codes[places.first]], name=used[0].name)
     if len({*used, *covariates}) < len(used) + len(covariates) or {*names} & {

@@ -70,7 +70,10 @@ def assign(sheet: Sheet, options: Options) -> Roles:
         raise sheet.error("This column is named twice among variables=, strata= and count=.", twice)
     rest = [column for column in sheet.columns if column not in chosen]
     identifiers = [
-        column for column in rest if _is_identifier(column, is_grouped=count is not None)
+        column
+        for column in rest
+        if (column.name or _is_row_names(sheet, column))
+        and _is_identifier(column, is_grouped=count is not None)
     ]
     added = [c for c in exports.bookkeeping(sheet) if not _is_stated(sheet, c, options)]
     added = [c for c in rest if (c in added or c.name == sheet.weight) and c not in identifiers]
@@ -79,7 +82,7 @@ def assign(sheet: Sheet, options: Options) -> Roles:
     if count is not None:  # a percentage beside the counts says nothing new
         rest = [column for column in rest if not _SHARE_NAME.fullmatch(folded(column.name))]
     if options.variables is None:
-        if remarks := [c for c in rest if not c.name and c.is_blank().mean() > 0.5]:
+        if remarks := [c for c in rest if not c.name and _is_remarks(c)]:
             rest = [column for column in rest if column not in remarks]
             example = str(remarks[0].present()[0])[:60] if remarks[0].present() else ""
             doubts.append(
@@ -118,12 +121,18 @@ def _is_stated(sheet: Sheet, column: Column, options: Options) -> bool:
     return column.is_declared or any(sheet.find(name) is column for name in options.levels or ())
 
 
+def _is_row_names(sheet: Sheet, column: Column) -> bool:
+    return column is sheet.columns[0] and column.is_blank().mean() <= 0.5
+
+
+def _is_remarks(column: Column) -> bool:
+    return column.is_blank().mean() > 0.5 or column.frequencies[~column.blanks].max() == 1
+
+
 def _is_identifier(column: Column, is_grouped: bool) -> bool:
     if column.frequencies[~column.blanks].max(initial=0) != 1:
         return False
     filled = column.codes[~column.is_blank()]
-    if not column.name and len(filled) < len(column.codes) / 2:  # remarks, not row names
-        return False
     if has_id_name(column) or _ROW_NAME.fullmatch(folded(column.name)):
         return not column.is_declared
     if len(filled) < (5 if is_grouped else 10) or column.is_declared:

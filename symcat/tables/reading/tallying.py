@@ -45,6 +45,7 @@ def tally_sheet(sheet: Sheet, options: Options) -> Tally:
     met = {m for c in coders for m in c.asked if key(c.column.labels.get(m, m)) in c.met}
     if unmet := dict.fromkeys(m for coder in coders for m in coder.asked if m not in met):
         sheet = sheet.noting(f"These missing markers never occur: {listing(unmet)}.")
+    sheet = sheet.doubting(*(doubt for coder in coders for doubt in coder.doubts))
     stratum, labels = stratify(groups, len(sheet))
     try:
         check_size({variable.name: len(variable.levels) for variable, _ in responses}, len(labels))
