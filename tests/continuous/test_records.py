@@ -95,5 +95,8 @@ def test_occasions_that_are_not_numbers():
     )
     for frame in (rows, rows.assign(visit=pd.to_datetime(rows.visit))):
         assert read_records(frame, long=list(rows)).to_frame().loc[2].tolist() == [2, 3]
+    named = read_records(rows.assign(visit=["end", "start", "end"]), long=list(rows))
+    assert named.outcomes == ("y_start", "y_end")
+    at_odds = pd.DataFrame({"id": [1, 1, 2, 2], "visit": [*"abba"], "y": [1, 2, 3, 4]})
     with pytest.raises(sc.DataError, match="order of the occasions"):
-        read_records(rows.assign(visit=["end", "start", "end"]), long=list(rows))
+        read_records(at_odds, long=list(at_odds))

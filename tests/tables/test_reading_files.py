@@ -181,6 +181,7 @@ def test_refusals_name_the_place_and_the_cause(read, content, cause, tmp_path, c
     assert len(capsys.readouterr().err.splitlines()) == 1
 
 
+@pytest.mark.filterwarnings("ignore::symcat.SymcatWarning")
 @given(st.text(alphabet='ab1,;\t"\n |.-\\', max_size=40))
 @settings(max_examples=500)
 def test_any_text_gives_a_table_or_a_clear_error(tmp_path_factory, text):

@@ -1,0 +1,36 @@
+"""A seeded slice of benchmarks/calibration.py."""
+
+import pandas as pd
+import pytest
+from calibration import judged, simulate, summary
+
+
+@pytest.mark.parametrize(
+    ("group", "design", "samples"),
+    [
+        ("likelihood", "dense", 150),
+        ("likelihood", "no complete", 60),
+        ("likelihood", "rare", 40),
+        ("tests", "dense", 100),
+        ("tests", "sparse", 20),
+        ("tests", "boundary", 30),
+        ("imputation", "sparse", 10),
+        ("repeated", "dense", 40),
+    ],
+)
+def test_intervals_cover_and_tests_keep_their_size_or_there_is_a_warning(group, design, samples):
+    found = summary(simulate(group, design, samples))
+    assert "FAILED" not in set(found.verdict), found.to_string()
+    assert (found.outcomes > samples / 2).mean() > 0.7
+    if design == "dense":  # warning about everything must not pass
+        assert (found.warned < 0.2).mean() > 0.7
+
+
+@pytest.mark.parametrize(
+    ("covered", "warned", "verdict"),
+    [(95, False, "calibrated"), (80, False, "FAILED"), (80, True, "warned")],
+)
+def test_the_verdict(covered, warned, verdict):
+    outcomes = [1.0] * covered + [0.0] * (100 - covered)
+    rows = pd.DataFrame({"method": "Wald", "outcome": outcomes, "warned": warned})
+    assert judged(rows)["verdict"] == verdict
