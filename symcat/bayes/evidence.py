@@ -1,7 +1,7 @@
 """Bayes factors for association, and for the ignorable model against the expansion model."""
 
 from dataclasses import dataclass
-from decimal import Context, Decimal
+from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal
 from typing import Any
 
 import numpy as np
@@ -89,7 +89,7 @@ def _factor(log: float) -> str:
     return (
         f"{np.exp(log):.3g}"
         if abs(log) < 6.9
-        else f"{Decimal(float(log)).exp(Context(Emax=10**17, Emin=-(10**17))):.1e}"
+        else f"{Decimal(float(log)).exp(Context(Emax=MAX_EMAX, Emin=MIN_EMIN)):.1e}"
     )
 
 
