@@ -56,6 +56,53 @@ class Math:
         return Math(text, sp.latex(item, mul_symbol=r"\,"))
 
 
+def hat(symbol: sp.Symbol) -> Math:
+    latex = sp.latex(symbol)
+    cut = min((latex.index(mark) for mark in "^_" if mark in latex), default=len(latex))
+    return Math(symbol.name, rf"\hat{{{latex[:cut]}}}{latex[cut:]}")
+
+
+_NAME = re.compile(
+    "(alpha|beta|gamma|delta|epsilon|eta|theta|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|upsilon|phi"
+    "|psi|omega|[nu](?=_))((?:[_^][0-9A-Za-z(),.+|]+)*)(  .*)?",
+    re.DOTALL,
+)
+
+
+class Name(str):
+    """A parameter's name in a table, typeset as in formulas. Two spaces lead to a label in text."""
+
+    is_estimate: bool
+
+    def __new__(cls, text: str, is_estimate: bool = False) -> "Name":
+        name = super().__new__(cls, text)
+        name.is_estimate = is_estimate
+        return name
+
+    @staticmethod
+    def fits(text: str) -> bool:
+        return _NAME.fullmatch(text) is not None
+
+    def html(self) -> str:
+        """With no MathJax, which not every viewer applies to a table."""
+        if (found := _NAME.fullmatch(self)) is None:
+            return escape_html(self)
+        stem, scripts, label = found.groups("")
+        greek = f"GREEK SMALL LETTER {stem.upper().replace('LAMBDA', 'LAMDA')}"
+        letter = stem if len(stem) == 1 else unicodedata.lookup(greek)
+        accent = "\N{COMBINING CIRCUMFLEX ACCENT}" * self.is_estimate
+        tags = {"_": "sub", "^": "sup"}
+        marks = "".join(
+            f"<{tags[mark]}>{escape_html(text)}</{tags[mark]}>"
+            for mark, text in re.findall("([_^])([^_^]+)", scripts)
+        )
+        style = "font: normal 115% 'STIX Two Text', Cambria, 'DejaVu Serif', serif"
+        shown = (
+            f'<span title="{stem}{scripts}" style="{style}"><i>{letter}{accent}</i>{marks}</span>'
+        )
+        return shown + escape_html(label)
+
+
 def escape_html(text: str) -> str:
     """Text that HTML, Markdown and MathJax all leave alone."""
     text = re.sub(r"[&<>\"`*_\[\]|#~\n]", lambda match: f"&#{ord(match[0])};", text)
@@ -209,7 +256,8 @@ class Grid:
         for column, cell in enumerate(row):
             tag = "th" if column < headers else "td"
             side = "left" if column < self.labels else "right"
-            cells.append(f'<{tag} style="text-align:{side}">{escape_html(cell)}</{tag}>')
+            shown = cell.html() if isinstance(cell, Name) else escape_html(cell)
+            cells.append(f'<{tag} style="text-align:{side}">{shown}</{tag}>')
         return f"<tr>{''.join(cells)}</tr>"
 
     def _text(self) -> str:

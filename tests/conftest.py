@@ -4,9 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from support import ROOT, install, pip
 
-# Notebook kernels inherit this; on a slow machine a progress bar would change their output.
-os.environ["TQDM_DISABLE"] = "1"
-# Workers and kernels inherit this too. The matrices are small, and threads would fight for cores.
+# Workers and kernels inherit this. The matrices are small, and threads would fight for cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 settings.register_profile(

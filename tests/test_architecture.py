@@ -8,7 +8,7 @@ from graphlib import TopologicalSorter
 from support import ROOT
 
 LAYERS = [
-    {"errors", "markup", "limits"},
+    {"errors", "markup", "limits", "progress"},
     {"tables", "datasets"},
     {"numeric"},
     {"families"},
@@ -87,5 +87,6 @@ def test_no_package_uses_the_underscored_names_of_another():
                 used.append((module, node.attr, ast.unparse(node.value)))
         assert not [x for x in imports(module) if is_private(x.rpartition(".")[2])], module
     of_libraries = {"_print", "_replace", "_asdict", "_fields"}
+    of_libraries |= {"_get_source", "_shared_strings", "_date_formats", "_timedelta_formats"}
     used = [x for x in used if x[2] not in ("self", "cls", "super()")]
     assert not [x for x in used if x[1] not in defined[package(x[0])] | of_libraries]

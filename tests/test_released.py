@@ -15,7 +15,7 @@ from support import ROOT
 
 import symcat as sc
 from symcat.cli import main
-from symcat.course.exercise import entries
+from symcat.course.equivalence import entries
 
 RELEASED = json.loads((ROOT / "tests/data/released.json").read_text())
 

@@ -16,13 +16,13 @@ from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from symcat.bayes.priors import fewest_in_pairs
 from symcat.bayes.units import Units
 from symcat.errors import ConvergenceWarning, Remark, listing
 from symcat.numeric import multinomial
 from symcat.numeric.functions import Array
+from symcat.progress import progress_bar
 from symcat.tables.reshape import stratum_variables
 from symcat.tables.tally import Tally
 
@@ -204,7 +204,7 @@ def chained_equations(units: Units, m: int, prior: float, rng: np.random.Generat
     tally, chains = units.tally, _Chains(units, prior, max(m, _LEAST_CHAINS), rng)
     axes, needed, history = chains.model.imputed, _sweeps_needed(tally), list[Array]()
     length = min(needed, _MOST_SWEEPS)
-    with tqdm(total=length, desc="Imputing", unit="sweep", delay=2, leave=False) as bar:
+    with progress_bar(None, "Imputing", "sweep", length) as bar:
         while len(history) < length:
             sweep = [[chains.update(cells, axis) for axis in axes] for cells in chains.cells]
             history.append(np.reshape(sweep, (len(sweep), 2 * len(axes))))

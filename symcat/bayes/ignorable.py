@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from symcat.bayes.draws import Posterior, check_room
 from symcat.bayes.priors import weight_remark
@@ -22,6 +21,7 @@ from symcat.errors import (
 from symcat.inference.patterns import numeric_tally
 from symcat.model import Model, quiet_fit
 from symcat.numeric.functions import Array
+from symcat.progress import progress_bar
 from symcat.results.fit import solution_of
 from symcat.tables.table import Table
 from symcat.tables.tally import CellSet
@@ -55,7 +55,7 @@ def kept(steps: Iterator[Any], draws: int, warmup: int | None, thin: int) -> Ite
         raise TooLargeError(
             f"A chain can have {_MOST_STEPS:,} steps, and this would take {total:,}."
         )
-    shown = tqdm(islice(steps, total), "Sampling", total, leave=False, unit="step", delay=2)
+    shown = progress_bar(islice(steps, total), "Sampling", "step", total)
     return islice(shown, warmup + thin - 1, None, thin)
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from symcat.bayes.units import check_at_most, check_whole, generator
 from symcat.continuous.completing import Completer
@@ -17,6 +16,7 @@ from symcat.fitting.resampling import check_replicates
 from symcat.limits import MOST_ENTRIES
 from symcat.markup import Block, Heading, Paragraph, Tabular, frame_grid
 from symcat.numeric.functions import Array
+from symcat.progress import progress_bar
 from symcat.tables.records import Records, columns_of
 
 STRATEGIES = ("each", "average")
@@ -163,9 +163,7 @@ def compare_imputers(
     errors: dict[str, list[Array]] = {name: [] for name in imputers}
     ssib: dict[str, list[Array]] = {name: [] for name in imputers}
     failures = {name: Counter[str]() for name in imputers}
-    for rng in tqdm(
-        generator(seed).spawn(replicates), "Imputers", unit="sample", delay=2, leave=False
-    ):
+    for rng in progress_bar(generator(seed).spawn(replicates), "Imputers", "sample"):
         records = model._simulated(point, rng)
         for name, imputer in imputers.items():
             try:

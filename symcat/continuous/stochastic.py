@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from symcat.bayes.draws import PosteriorEstimate, check_room
 from symcat.bayes.units import check_whole, generator
@@ -11,6 +10,7 @@ from symcat.continuous.completing import Completer
 from symcat.continuous.fit import Chains
 from symcat.errors import ModelError, listing
 from symcat.numeric.functions import Array
+from symcat.progress import progress_bar
 
 _MOST_RHAT = 1.1
 _LOUIS_DRAWS = (
@@ -39,7 +39,7 @@ def stochastic_em(
     )
     draws = np.empty((chains, iterations, len(centre)))
     with np.errstate(all="ignore"):
-        for step in tqdm(range(iterations), "Stochastic EM", unit="step", delay=2, leave=False):
+        for step in progress_bar(range(iterations), "Stochastic EM", "step"):
             points, is_reached = completer.maximum(points, completer.drawn(points, rng))
             draws[:, step] = points
             if not is_reached.all():

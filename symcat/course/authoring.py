@@ -5,7 +5,6 @@ in place, and rewrites the student notebooks from them.
 """
 
 import copy
-import os
 import re
 import sys
 from pathlib import Path
@@ -14,12 +13,9 @@ from typing import Any
 import nbformat
 from nbclient import NotebookClient
 
-from symcat.course import material
+from symcat.course import blanks, marking, material
 from symcat.errors import SymcatError
 
-_SOLUTION = re.compile(
-    r"^( *)### BEGIN SOLUTION\n.*?^ *### END SOLUTION$", re.DOTALL | re.MULTILINE
-)
 _SEED = re.compile(r"^SEED = .*$", re.MULTILINE)
 _METADATA = {
     "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
@@ -65,14 +61,13 @@ def for_students(solution: Any, seed: str | None = None) -> Any:
     notebook = copy.deepcopy(solution)
     notebook.cells = [c for c in notebook.cells if "solution" not in c.metadata.get("tags", ())]
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    for number, cell in enumerate(notebook.cells):
+        later = (own.source for own in notebook.cells[number + 1 :] if own.cell_type == "code")
+        if "BEGIN SOLUTION" in cell.source and cell.cell_type != "code":
+            cell.metadata["tags"] = sorted({*cell.metadata.get("tags", ()), "written"})
+        cell.source = blanks.blanked(cell, blanks.SOLUTION.sub("", "\n".join(later)))
     for cell in code:
-        cell.source = _SOLUTION.sub(r"\1answer = ...", cell.source)
         cell.outputs, cell.execution_count = [], None
-        if re.search("(BEGIN|END) SOLUTION", cell.source):
-            raise SymcatError(
-                "A solution marker is unmatched or misspelt, and would give the answer away. Each "
-                f"needs its own line, ### BEGIN SOLUTION or ### END SOLUTION, in:\n{cell.source}"
-            )
     if seed is not None:
         seeded = [cell for cell in code if _SEED.search(cell.source)]
         if not seeded:
@@ -81,7 +76,7 @@ def for_students(solution: Any, seed: str | None = None) -> Any:
     return notebook
 
 
-def assign(source: Path, seeds: list[str], folder: Path) -> list[Path]:
+def assign(source: Path, seeds: list[str], folder: Path, nbgrader: bool = False) -> list[Path]:
     """Write one student notebook for each seed, or a single one if there are none."""
     solution, stem = read(source), source.stem.removesuffix(material.SOLUTIONS)
     safe = {seed: re.sub(r"[^\w.-]+", "_", seed) for seed in seeds}
@@ -90,7 +85,10 @@ def assign(source: Path, seeds: list[str], folder: Path) -> list[Path]:
     planned = {
         folder / f"{stem}_{name}.ipynb": for_students(solution, s) for s, name in safe.items()
     }
-    planned = planned or {folder / f"{stem}.ipynb": for_students(solution)}
+    if nbgrader and seeds:
+        raise SymcatError("nbgrader gives every student one notebook. Leave out --seeds.")
+    make = marking.for_nbgrader if nbgrader else for_students
+    planned = planned or {folder / f"{stem}.ipynb": make(solution)}
     if taken := [path for path in planned if path.exists()]:
         raise SymcatError(f"{taken[0]} already exists. Choose another folder with --output.")
     for path, notebook in planned.items():
@@ -100,10 +98,11 @@ def assign(source: Path, seeds: list[str], folder: Path) -> list[Path]:
 
 def refresh(path: Path) -> None:
     notebook = read(path)
-    quiet = os.environ | {"TQDM_DISABLE": "1"}  # a progress bar is different on every run
-    client(notebook, path.parent, 120, coalesce_streams=True).execute(cleanup_kc=True, env=quiet)
+    client(notebook, path.parent, 600, coalesce_streams=True).execute(cleanup_kc=True)
     notebook.metadata = nbformat.from_dict(_METADATA)
     for cell in notebook.cells:
+        if {"check", "hide-input"} & {*cell.metadata.get("tags", ())}:
+            cell.metadata["jupyter"] = {"source_hidden": True}
         for output in cell.get("outputs", ()):
             # A saved widget is dead; without it, viewers show the static figure beside it.
             output.get("data", {}).pop("application/vnd.jupyter.widget-view+json", None)

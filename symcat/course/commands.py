@@ -23,6 +23,7 @@ def add_to(commands: Any) -> None:
     export = commands.add_parser("export", help="write the course as a static HTML site")
     export.set_defaults(run=_export)
     export.add_argument("folder", metavar="DIR", nargs="?", type=Path, default=Path("site"))
+    export.add_argument("--slides", action="store_true", help="also write each lecture as slides")
     for command in (lab, export):
         command.add_argument("--no-solutions", action="store_true", help="leave the solutions out")
 
@@ -30,6 +31,7 @@ def add_to(commands: Any) -> None:
     assign.set_defaults(run=_assign)
     assign.add_argument("notebook", type=Path)
     assign.add_argument("--seeds", nargs="+", default=[], metavar="SEED", help="one per student")
+    assign.add_argument("--nbgrader", action="store_true", help="write a source notebook for it")
     assign.add_argument("--output", type=Path, default=Path("assigned"), metavar="DIR")
 
     grade = commands.add_parser(
@@ -72,7 +74,7 @@ def _export(arguments: argparse.Namespace) -> int:
     material.require("jupyter_server_mathjax")
     from symcat.course.site import export
 
-    print(f"Open {export(arguments.folder, not arguments.no_solutions)}")
+    print(f"Open {export(arguments.folder, not arguments.no_solutions, arguments.slides)}")
     return 0
 
 
@@ -80,7 +82,9 @@ def _assign(arguments: argparse.Namespace) -> int:
     material.require("nbclient")
     from symcat.course.authoring import assign
 
-    print(*assign(arguments.notebook, arguments.seeds, arguments.output), sep="\n")
+    print(
+        *assign(arguments.notebook, arguments.seeds, arguments.output, arguments.nbgrader), sep="\n"
+    )
     return 0
 
 

@@ -4,8 +4,9 @@ Symbols match by name. With a model, points lie in its parameter space and its n
 (theta_22, n_(0),1+, n) take their defined values, so the sum-to-one constraint may be used freely.
 """
 
+import contextlib
 import random
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,7 @@ from symcat.model import Model, assembly_of
 from symcat.symbolic.totals import Totals
 
 _N_POINTS = 8
+_CONSTANTS = {"C", "c", "K", "const", "constant"}
 _RELATIVE = 1e-10  # leaves room for a Python float such as 1/3 inside a formula
 
 
@@ -25,21 +27,37 @@ _RELATIVE = 1e-10  # leaves room for a Python float such as 1/3 inside a formula
 class Difference:
     """A point at which two formulas differ; `given` is None where it has no value."""
 
-    point: dict[str, sp.Expr]
+    point: dict[str, Any]  # the symbols that the student wrote, and any others that matter
     given: float | None
     expected: float
+
+    @property
+    def where(self) -> str:
+        return ", ".join(f"{name} = {float(value):g}" for name, value in self.point.items())
+
+    def described(self, whose: str, remark: str = "") -> str:
+        opening = f"At {self.where}, {whose}" if self.point else whose.capitalize()
+        if self.given is None:
+            return f"{opening} has no real value."
+        return f"{opening} is {self.given:.8g}{remark} and should be {self.expected:.8g}."
 
 
 class Points:
     """Test points for the symbols of a model and of some expressions."""
 
-    def __init__(self, expressions: Sequence[sp.Expr], model: Model | None) -> None:
+    def __init__(
+        self,
+        expressions: Sequence[sp.Expr],
+        model: Model | None,
+        given: Mapping[Any, Any] | None = None,
+    ) -> None:
         rng = random.Random(0)
         self.named: dict[str, sp.Expr] = {}
         self.points: list[dict[str, sp.Expr]] = [{} for _ in range(_N_POINTS)]
         self.whole: set[str] = set()
         if model is not None:
             self._add_model(model)
+        self.named |= {symbol.name: value for symbol, value in (given or {}).items()}
         symbols = {symbol.name: symbol for e in expressions for symbol in e.free_symbols}
         self.whole |= {name for name, symbol in symbols.items() if symbol.is_integer}
         for point in self.points:
@@ -81,17 +99,27 @@ class Points:
 
         return value_at(expression, lookup)
 
+    def _values(self, given: sp.Expr, point: dict[str, sp.Expr], others: set[str]) -> Any:
+        """In the student's own symbols, such as theta_22 or a total, not in what defines them."""
+        found = {}
+        for name in sorted(_symbol_names(given) & {*point, *self.named}) + sorted(others):
+            with contextlib.suppress(Undefined):
+                found[name] = self.value(sp.Symbol(name), point, set())
+        return found
+
     def difference(
         self, given: sp.Expr, expected: sp.Expr, up_to_constant: bool = False
     ) -> Difference | None:
         """The first point where they differ. A constant may depend on counts, not parameters."""
-        compared = 0
+        compared, known = 0, {*self.points[0], *self.named}
+        constants = {name: sp.S.One for name in _CONSTANTS - known if up_to_constant}
         for point, other in zip(self.points, [*self.points[1:], self.points[0]], strict=True):
-            used: set[str] = set()
-            moved = other | {name: point[name] for name in self.whole}
+            needed, used = set[str](), set[str]()
+            point = point | constants
+            moved = other | constants | {name: point[name] for name in self.whole & point.keys()}
             try:
-                right = self.value(expected, point, used)
-                shift = self.value(expected, moved, used) if up_to_constant else 0
+                right = self.value(expected, point, needed)
+                shift = self.value(expected, moved, needed) if up_to_constant else 0
             except Undefined:
                 continue
             try:
@@ -101,12 +129,22 @@ class Points:
             except Undefined:
                 left = None
             if left is None or abs(left - right) > _RELATIVE * abs(right) + 1e-25:
-                where = {name: value for name, value in point.items() if name in used}
+                where = self._values(given, point, needed - used)
                 return Difference(where, None if left is None else float(left), float(right))
             compared += 1
         if not compared:
             raise ModelError(f"{expected} has no value at any test point. Give its model= too.")
         return None
+
+
+def _symbol_names(expression: sp.Expr) -> set[str]:
+    """Each shared part is visited once; `free_symbols` can take for ever on a student's formula."""
+    seen, waiting = {}, [expression]
+    while waiting:
+        if id(node := waiting.pop()) not in seen:
+            seen[id(node)] = node
+            waiting += node.args
+    return {node.name for node in seen.values() if isinstance(node, sp.Symbol)}
 
 
 def entries(item: Any) -> list[Any]:
@@ -123,7 +161,8 @@ def entries(item: Any) -> list[Any]:
 def same(first: Any, second: Any, model: Model | None = None) -> bool:
     """Whether two SymPy expressions or matrices are equal, in a model's parameter space if given.
 
-    They are compared to ten digits at eight seeded points, which is quick where `simplify` is not.
+    They are compared to ten digits at eight seeded random points. That is strong evidence and is
+    quick, but it is not a proof; `proved` gives one.
 
     >>> p = sp.Symbol("p")
     >>> same(sp.log(p * (1 - p)), sp.log(p) + sp.log(1 - p))

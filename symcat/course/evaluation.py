@@ -92,6 +92,9 @@ class _Walk:
             raise Undefined
         if isinstance(node, sp.Sum | sp.Product):
             return self.repeated(node, len(node.limits))
+        if isinstance(node, sp.Derivative) and node.derivative_count in (1, 2):
+            self.count(node.expr)
+            return self.value(node.doit())
         if (
             isinstance(node, sp.Determinant)
             and isinstance(node.arg, sp.MatrixBase)
@@ -111,6 +114,14 @@ class _Walk:
         if any(abs(value) > _LARGEST_ARGUMENT for value in values[node.func is sp.Pow :]):
             raise Undefined
         return _CONTEXT.power(*values) if node.func is sp.Pow else _FUNCTIONS[node.func](*values)
+
+    def count(self, node: Any) -> None:
+        """Charge for a formula as a tree, since that is how SymPy differentiates it."""
+        self.budget[0] -= 1
+        if self.budget[0] < 0 or isinstance(node, sp.Integral):
+            raise Unusable("The derivative is too large to check. Work it out first.")
+        for argument in node.args:
+            self.count(argument)
 
     def repeated(self, node: Any, depth: int) -> Any:
         if not depth:

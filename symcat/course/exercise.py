@@ -1,59 +1,30 @@
 """`Exercise`: an expected answer, hints, and a check that explains itself."""
 
-import numbers
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Literal
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
 
-import numpy as np
 import sympy as sp
 
-from symcat.course.equivalence import Difference, Points, entries
+from symcat.course.answers import as_expression, values_in, word, words
+from symcat.course.equivalence import Points, entries
 from symcat.course.evaluation import Undefined, Unusable
+from symcat.course.question import Question, Verdict
 from symcat.errors import ModelError, listing
-from symcat.markup import Block, Paragraph, Tabular
 from symcat.model import Model
-from symcat.results.estimate import Estimate
-
-Status = Literal["correct", "wrong", "blank"]
-
-# The latest verdict on each exercise made in this process, which is what the grader collects.
-RECORD: dict[str, Status] = {}
 
 
-@dataclass(frozen=True, repr=False)
-class Verdict(Tabular):
-    """The outcome of a check. It is true only if `status` is "correct"."""
-
-    status: Status
-    message: str
-
-    def __bool__(self) -> bool:
-        return self.status == "correct"
-
-    def _blocks(self) -> list[Block]:
-        opening = {"correct": "Correct.", "wrong": "Not yet.", "blank": "Not attempted."}
-        return [Paragraph(f"{opening[self.status]} {self.message}".strip())]
-
-
-@dataclass(frozen=True, repr=False)
-class _Hint(Tabular):
-    text: str
-
-    def _blocks(self) -> list[Block]:
-        return [Paragraph(self.text)]
-
-
-class Exercise:
-    """A question's expected answer: a formula, a number, a list or matrix of them, a word or
-    letter, or a set of names.
+class Exercise(Question):
+    """A question's expected answer: a formula, a number, a list, matrix or dict of them, a word or
+    letter, or a set of names. The answer may also be an equation, the output of `solve`, or an
+    interval.
 
     Numbers pass within `tolerance`. Formulas pass if they are equivalent, in `model`'s parameter
     space when that is given, and with `up_to_constant` if they differ by a term free of parameters.
     `choices` lists the words or names on offer, so that anything else is not called wrong but
-    unknown. `slips` maps a message to the wrong answer that earns it. A lost sign, a percentage
-    for a proportion and, given a model, the use of complete cases only are recognised unasked.
+    unknown. `slips` maps a message to the wrong answer that earns it. These are recognised
+    unasked: a lost sign, a percentage, a reciprocal, a missing log, a lost factor of the sample
+    size `n` and, given a model, the use of complete cases only.
 
     >>> p = sp.Symbol("p")
     >>> exercise = Exercise("variance", p * (1 - p), hints=["Start from E(X**2)."])
@@ -74,75 +45,84 @@ class Exercise:
         model: Model | None = None,
         tolerance: float = 5e-4,
         up_to_constant: bool = False,
+        points: float = 1,
+        n: Any = None,
     ) -> None:
-        self.name, self._expected, self._model = name, expected, model
-        self._hints, self._hints_given = [hints] if isinstance(hints, str) else list(hints), 0
-        self._slips = dict(slips or {})
-        self._tolerance = tolerance
-        self._up_to_constant = up_to_constant
-        self._choices = list(choices)
+        self._names = [*map(str, expected)] if isinstance(expected, Mapping) else []
+        self._expected = [*expected.values()] if isinstance(expected, Mapping) else expected
+        self._model, self._tolerance, self._up_to_constant = model, tolerance, up_to_constant
+        self._choices, self._n = list(choices), n if n or model is None else model.table.n
         self._is_words = isinstance(expected, str | bool | set | frozenset)
-        if not self._is_words and None in map(_as_expression, entries(expected)):
+        if not self._is_words and None in map(as_expression, entries(self._expected)):
             raise ModelError(
                 f"The expected answer of {name} must be SymPy expressions or numbers, a word, or a "
                 f"set of names; got {expected!r}."
             )
-        RECORD.setdefault(name, "blank")
-
-    def __repr__(self) -> str:
-        return f"Exercise {self.name}: call .check(answer) or .hint()"
-
-    def hint(self) -> Tabular:
-        """The next hint. After the last they start again."""
-        if not self._hints:
-            return _Hint("This exercise has no hints.")
-        number = self._hints_given % len(self._hints)
-        self._hints_given += 1
-        return _Hint(f"Hint {number + 1} of {len(self._hints)}: {self._hints[number]}")
-
-    def check(self, answer: Any = ...) -> Verdict:
-        """Judge an answer. `...` and `None` count as not attempted."""
-        verdict = self._judge(answer)
-        RECORD[self.name] = verdict.status
-        return verdict
+        super().__init__(name, hints, slips, points)
 
     def _judge(self, answer: Any) -> Verdict:
-        if any(
-            x is None or x is ... or (isinstance(x, str) and not x.strip()) for x in entries(answer)
-        ):
-            return Verdict("blank", "Put your answer in place of the three dots.")
-        try:
-            answer = self._among_choices(answer)
-            fault = self._fault(answer, self._expected)
-            if fault is None:
-                return Verdict("correct", "")
-            slips = self._slips | self._usual_slips
-            named = next((m for m, wrong in slips.items() if self._is_slip(answer, wrong)), "")
-        except Unusable as error:
-            return Verdict("wrong", str(error))
-        return Verdict("wrong", f"{named} {fault}".strip())
+        answer = self._among_choices(answer)
+        answer = answer if self._is_words else values_in(answer, self._names)
+        fault = self._fault(answer, self._expected)
+        if fault is None:
+            return Verdict("correct", "")
+        slips = self._slips | self._usual_slips
+        named = next((m for m, wrong in slips.items() if self._is_slip(answer, wrong)), "")
+        return Verdict("wrong", f"{named or self._wrong_scale(answer)} {fault}".strip())
+
+    def _wrong_scale(self, answer: Any) -> str:
+        """A slip that one operation on the answer would put right."""
+        if self._is_words or any(
+            own.is_Integer or (own.is_number and abs(own) < 10 * self._tolerance)
+            for own in self._wanted(self._expected)
+        ):  # a count has no scale to lose, and near zero too many slips would fit
+            return ""
+        remedies: list[tuple[str, Callable[[Any], Any]]] = [
+            (
+                "This is the reciprocal of the right answer.",
+                lambda x: sp.Pow(x, -1, evaluate=False),
+            ),
+            ("A logarithm is missing: take the log of this.", partial(sp.log, evaluate=False)),
+            ("This is the log of the right answer.", partial(sp.exp, evaluate=False)),
+        ]
+        symbols = {x for own in self._wanted(self._expected) for x in own.free_symbols}
+        for n in filter(None, (self._n, *(x for x in symbols if x.name == "n"))):
+            for verb, factor in (("multiply", sp.S(n)), ("divide", 1 / sp.S(n))):
+                message = f"A factor of n, the sample size, is lost: {verb} by it."
+                remedies.append((message, partial(sp.Mul, factor, evaluate=False)))
+        given = self._wanted(answer)
+        fitting = (
+            m for m, remedy in remedies if self._is_slip([*map(remedy, given)], self._expected)
+        )
+        return next(fitting, "")
+
+    def _wanted(self, item: Any) -> list[Any]:
+        return [*map(as_expression, values_in(item, self._names))]
 
     def _among_choices(self, answer: Any) -> Any:
         if not self._choices:
             return answer
-        offered = set(map(_word, self._choices))
-        if isinstance(answer, str) and _word(answer) not in offered:
+        offered = set(map(word, self._choices))
+        if isinstance(answer, str) and word(answer) not in offered:
             answer = answer.split(",")
-        if unknown := sorted(_words(answer) - offered):
+        if unknown := sorted(words(answer) - offered):
             raise Unusable(f"{unknown[0]!r} is not on offer. Choose from {listing(self._choices)}.")
         return answer
 
     def _is_slip(self, answer: Any, wrong: Any) -> bool:
         try:
             return self._fault(answer, wrong) is None
-        except ModelError:  # the slip itself has no value, as when it divides by a dropped count
+        except (
+            ModelError,
+            Unusable,
+        ):  # the slip itself has no value, as when it divides by a dropped count
             return False
 
     @cached_property
     def _usual_slips(self) -> dict[str, Any]:
         if self._is_words:
             return {}
-        expected = [_as_expression(entry) for entry in entries(self._expected)]
+        expected = [as_expression(entry) for entry in entries(self._expected)]
         slips = {"A sign is lost: your answer is minus the right one.": [-e for e in expected]}
         if not any(entry.free_symbols for entry in expected):
             slips["Give a proportion, not a percentage."] = [100 * e for e in expected]
@@ -156,26 +136,27 @@ class Exercise:
 
     @cached_property
     def _points(self) -> Points:
-        known = entries([self._expected, *self._slips.values()])
-        return Points([_as_expression(entry) for entry in known], self._model)
+        known = [x for own in (self._expected, *self._slips.values()) for x in self._wanted(own)]
+        return Points([entry for entry in known if entry is not None], self._model)
 
     def _fault(self, answer: Any, expected: Any) -> str | None:
         """What is wrong with an answer, or None if nothing is."""
         if self._is_words:
             return _fault_in_words(answer, expected)
-        given, wanted = ([*map(_as_expression, entries(item))] for item in (answer, expected))
+        given, wanted = self._wanted(answer), self._wanted(expected)
         if any(entry is None for entry in given):
             kind = type(entries(answer)[given.index(None)]).__name__
             advice = {
                 "str": "Text is not read as a formula.",
-                "Equality": "Give an equation's right-hand side.",
                 "LikelihoodRatioTest": "Take its .statistic or .p_value.",
             }.get(kind, f"Take the value that you mean out of your {kind}.")
             raise Unusable(f"Give a number or a SymPy expression, or a list of them. {advice}")
+        if len(given) > len(wanted) == 1:
+            return f"One value is wanted, and you gave {len(given)}. Choose the one that applies."
         if len(given) != len(wanted):
             return f"The answer should have {len(wanted)} entries, and yours has {len(given)}."
         is_formula = any(
-            entry.free_symbols for entry in map(_as_expression, entries(self._expected))
+            entry.free_symbols for entry in map(as_expression, entries(self._expected))
         )
         for position, (left, right) in enumerate(zip(given, wanted, strict=True), 1):
             whose = f"entry {position} of your answer" if len(given) > 1 else "your answer"
@@ -204,44 +185,12 @@ class Exercise:
         found = self._points.difference(given, expected, self._up_to_constant)
         if found is not None and isinstance(given, sp.Number):
             return f"{whose.capitalize()} is a number, but a formula in the symbols is wanted."
-        return None if found is None else self._where(found, whose)
-
-    def _where(self, found: Difference, whose: str) -> str:
-        point = ", ".join(f"{name} = {float(value):g}" for name, value in found.point.items())
-        if found.given is None:
-            return f"At {point}, {whose} has no real value."
-        adjusted = " (after matching the constant at another point)" if self._up_to_constant else ""
-        return (
-            f"At {point}, {whose} is {found.given:.8g}{adjusted} and should be "
-            f"{found.expected:.8g}."
-        )
-
-
-def _as_expression(entry: Any) -> Any:
-    if isinstance(entry, Estimate):
-        entry = entry.value
-    if isinstance(entry, sp.Expr):
-        return entry
-    is_number = isinstance(entry, numbers.Real) and not isinstance(entry, bool)
-    return sp.sympify(entry, strict=True) if is_number else None
-
-
-def _word(item: Any) -> str:
-    if isinstance(item, bool | np.bool_) or item is sp.true or item is sp.false:
-        return "yes" if item else "no"
-    if not isinstance(item, str | sp.Symbol):
-        raise Unusable("Give the answer as text in quotation marks, or as a list of such names.")
-    word = str(item).strip().casefold()
-    word = word.strip("().") if len(word.strip("().")) == 1 else word
-    return {"true": "yes", "false": "no"}.get(word, word)
-
-
-def _words(item: Any) -> set[str]:
-    return {_word(x) for x in (item if isinstance(item, set | frozenset) else entries(item))}
+        adjusted = " (after matching the constant at another point)" * self._up_to_constant
+        return None if found is None else found.described(whose, adjusted)
 
 
 def _fault_in_words(answer: Any, expected: Any) -> str | None:
-    given, wanted = _words(answer), _words(expected)
+    given, wanted = words(answer), words(expected)
     if given == wanted:
         return None
     if isinstance(expected, set | frozenset) and given < wanted:
@@ -249,3 +198,11 @@ def _fault_in_words(answer: Any, expected: Any) -> str | None:
     if isinstance(expected, set | frozenset):
         return "Your answer includes something that it should not."
     return f"The answer is not {listing(sorted(given))}."
+
+
+def scaled_by(questions: Sequence[Question], n: Any) -> Sequence[Question]:
+    """The same questions, with the sample size for any that lacks one."""
+    for question in questions:
+        if isinstance(question, Exercise) and question._n is None:
+            question._n = n
+    return questions

@@ -10,18 +10,19 @@ from typing import Any
 import nbformat
 from nbclient.exceptions import DeadKernelError
 from nbclient.util import run_sync
-from tqdm import tqdm
 
-from symcat.course import authoring
+from symcat.course import authoring, blanks, marking
 from symcat.errors import SymcatError
 from symcat.markup import escape_csv
+from symcat.progress import progress_bar
 
 # Saved after every cell, so that a kernel that dies later does not cost the earlier answers.
 _SAVE = """
 def _save_scores(*_):
     import json, pathlib
-    from symcat.course import exercise, variation
-    pathlib.Path({path!r}).write_text(json.dumps([exercise.RECORD, variation.SEEDS]))
+    from symcat.course import question, variation
+    found = question.RECORD, question.POINTS, variation.SEEDS
+    pathlib.Path({path!r}).write_text(json.dumps(found, default=float))
 get_ipython().events.register("post_run_cell", _save_scores)
 """
 
@@ -30,6 +31,8 @@ get_ipython().events.register("post_run_cell", _save_scores)
 class _Submission:
     name: str
     verdicts: dict[str, str] = field(default_factory=dict)
+    points: dict[str, float] = field(default_factory=dict)
+    written: dict[str, str] = field(default_factory=dict)  # by the heading of its column
     seeds: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
 
@@ -41,16 +44,19 @@ def grade(folder: Path, output: Path, timeout: int) -> int:
         raise SymcatError(f"There are no notebooks in {folder}.")
     if output.exists() or not output.parent.is_dir():
         raise SymcatError(f"{output} exists already, or its folder does not. Set --output.")
-    bar = tqdm(paths, desc="Grading", unit="notebook", delay=2, leave=False)
+    bar = progress_bar(paths, "Grading", "notebook")
     submissions = [_run(path, path.relative_to(folder).as_posix(), timeout) for path in bar]
     names = list(dict.fromkeys(name for found in submissions for name in found.verdicts))
+    points = {name: own for found in submissions[::-1] for name, own in found.points.items()}
+    written = list(dict.fromkeys(name for found in submissions for name in found.written))
     with output.open("x", newline="", encoding="utf-8-sig") as file:  # the mark is for Excel
-        rows: list[list[Any]] = [["notebook", "seed", "score", "out_of", *names, "problems"]]
+        rows = [["notebook", "seed", "score", "out_of", *names, "problems", *written]]
         for found in submissions:
-            score = sum(verdict == "correct" for verdict in found.verdicts.values())
+            score = sum(points[name] for name, own in found.verdicts.items() if own == "correct")
+            totals = f"{score:g}", f"{sum(points[name] for name in names):g}"
             verdicts = [found.verdicts.get(name, "blank") for name in names]
-            problems = "; ".join(found.problems)
-            rows.append([found.name, " ".join(found.seeds), score, len(names), *verdicts, problems])
+            texts = ["; ".join(found.problems), *(found.written.get(name, "") for name in written)]
+            rows.append([found.name, " ".join(found.seeds), *totals, *verdicts, *texts])
         csv.writer(file).writerows([escape_csv(str(cell)) for cell in row] for row in rows)
     return len(submissions)
 
@@ -61,6 +67,11 @@ def _run(path: Path, name: str, timeout: int) -> _Submission:
     except SymcatError as error:
         return _Submission(name, problems=[str(error)])
     found = _Submission(name)
+    for cell, task in marking.tasks(handed_in):
+        if blanks.is_written(cell):
+            heading = f"{task.name} (mark by hand, out of {task.points:g})"
+            text = cell.source.replace(blanks.PROMPT, "")
+            found.written[heading] = f"{found.written.get(heading, '')}\n{text}".strip()
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         record = Path(scratch) / "scores.json"
         sources = [cell.source for cell in handed_in.cells if cell.cell_type == "code"]
@@ -70,7 +81,7 @@ def _run(path: Path, name: str, timeout: int) -> _Submission:
         runner.shutdown_kernel = "immediate"
         _execute(runner, notebook, found)
         if record.exists():
-            found.verdicts, found.seeds = json.loads(record.read_text())
+            found.verdicts, found.points, found.seeds = json.loads(record.read_text())
     for number, cell in enumerate(notebook.cells):
         errors = [output.ename for output in cell.outputs if output.output_type == "error"]
         found.problems += [f"code cell {number}: {e}" for e in errors if e != "KeyboardInterrupt"]

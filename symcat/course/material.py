@@ -1,5 +1,6 @@
 """Where the course's notebooks are, and copying them out for a student."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -39,12 +40,18 @@ def write_new(path: Path, content: bytes) -> bool:
     return True
 
 
+def without_links_to_solutions(text: str) -> str:
+    return re.sub(rf"(, )?\[[^][]*\]\([^()]*{SOLUTIONS}\.ipynb\)", "", text)
+
+
 def copy_course(folder: Path, solutions: bool = True) -> tuple[list[Path], list[Path]]:
     """Copy the notebooks that `folder` lacks. Returns those copied, and those left as they were."""
     copied: list[Path] = []
     kept: list[Path] = []
     for name in notebooks(solutions):
-        (copied if write_new(folder / name, (root() / name).read_bytes()) else kept).append(name)
+        text = (root() / name).read_text(encoding="utf-8")
+        content = (text if solutions else without_links_to_solutions(text)).encode()
+        (copied if write_new(folder / name, content) else kept).append(name)
     return copied, kept
 
 

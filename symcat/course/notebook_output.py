@@ -1,9 +1,11 @@
 """Notebook output that reads well and is the same on every machine."""
 
+import contextlib
 import numbers
 import sys
 import textwrap
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,16 +14,23 @@ import pandas as pd
 import sympy as sp
 
 from symcat.errors import SymcatWarning
-from symcat.markup import Block, Equations, Grid, Tabular, Typeset, number
+from symcat.markup import Block, Equations, Grid, Name, Tabular, Typeset, hat, number
+from symcat.progress import SETTINGS
+
+DIFFERS = (
+    "Your results differ from those that the text describes, as they will if you changed the data."
+)
 
 
-def setup() -> None:
+def setup(progress: bool = False) -> None:
     """Show symcat's warnings every time and without file paths, and colour plots safely.
+
+    Progress bars differ from run to run, so they are hidden unless `progress` is true.
 
     >>> import warnings
     >>> import matplotlib
     >>> with warnings.catch_warnings(), matplotlib.rc_context():  # a notebook just calls setup()
-    ...     setup()
+    ...     setup(progress=True)
     ...     matplotlib.rcParams["figure.figsize"]
     [6.4, 3.6]
     """
@@ -41,10 +50,25 @@ def setup() -> None:
     plain.ordinary = ordinary  # type: ignore[attr-defined]
     warnings.showwarning = plain  # type: ignore[assignment]
     warnings.simplefilter("always", SymcatWarning)
+    SETTINGS["is_shown"] = progress
     rcParams["axes.prop_cycle"] = cycler(color=COLOURS)
     rcParams["axes.spines.top"] = rcParams["axes.spines.right"] = False
     rcParams["figure.figsize"] = (6.4, 3.6)
     rcParams["figure.constrained_layout.use"] = True
+
+
+@contextlib.contextmanager
+def as_in_text() -> Iterator[None]:
+    """Around assertions of what a lecture's text says. If one fails, there is a note and no error.
+
+    >>> with as_in_text():
+    ...     assert 1 + 1 == 3
+    Your results differ from those that the text describes, as they will if you changed the data.
+    """
+    try:
+        yield
+    except Exception:  # with other data, a check may fail in any way
+        print(DIFFERS)
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,11 +87,12 @@ class _Displayed(Typeset):
         return [self.equations]
 
 
-def show(values: Any, digits: int = 4) -> Tabular | Typeset:
+def show(values: Any, digits: int = 4, *, hats: bool = False) -> Tabular | Typeset:
     """Numbers as a table with fixed decimals, or formulas at full size with long sums broken.
 
     Numbers may be a data frame, series, dict or array. Formulas may be one SymPy expression, or a
-    dict from left-hand to right-hand sides.
+    dict from left-hand to right-hand sides. Parameters' names are typeset, and with `hats` they are
+    marked as estimates.
 
     >>> show({"third": 1 / 3, "count": 2}, 2)
            value
@@ -77,7 +102,8 @@ def show(values: Any, digits: int = 4) -> Tabular | Typeset:
     if isinstance(values, sp.Expr) and not values.is_Matrix:
         return _Displayed(Equations([(values,)]))
     if isinstance(values, dict) and any(getattr(v, "free_symbols", ()) for v in values.values()):
-        return _Displayed(Equations(list(values.items())))
+        lines = [(hat(x) if hats and isinstance(x, sp.Symbol) else x, v) for x, v in values.items()]
+        return _Displayed(Equations(lines))
     if isinstance(values, dict) and all(
         np.ndim(v) == 0 and not isinstance(v, dict) for v in values.values()
     ):
@@ -92,13 +118,21 @@ def show(values: Any, digits: int = 4) -> Tabular | Typeset:
         is_fraction = isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral)
         return number(float(value), digits) if is_fraction else str(value)
 
-    labels = frame.index.to_frame().astype(str).to_numpy().tolist()
+    levels = frame.index.to_frame().astype(str).to_numpy().T
+    labels = zip(*(_typeset(level, hats) for level in levels), strict=True)
     rows = [
         [*label, *map(text, row)]
         for label, row in zip(labels, frame.astype(object).to_numpy(), strict=True)
     ]
-    header = [*(str(name or "") for name in frame.index.names), *map(str, frame.columns)]
+    header = [*(str(name or "") for name in frame.index.names), *_typeset(frame.columns, hats)]
     return _Shown(Grid(header, rows, frame.index.nlevels))
+
+
+def _typeset(labels: Any, hats: bool) -> list[str]:
+    """Names such as theta_11. A lone word such as alpha may be a label, and stays as it is."""
+    texts = [*map(str, labels)]
+    has_scripts = any(Name.fits(text) and {*text} & {*"_^"} for text in texts)
+    return [Name(text, hats) if has_scripts and Name.fits(text) else text for text in texts]
 
 
 def _next(position: int) -> int:

@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import jupyter_server_mathjax
-from nbconvert import HTMLExporter
+from nbconvert import HTMLExporter, SlidesExporter
+from nbconvert.preprocessors import TagRemovePreprocessor
 
 from symcat.course import authoring, material
+from symcat.course.slides import as_slides
 from symcat.errors import SymcatError
 
 _MARK = ".symcat-site"
@@ -17,7 +19,11 @@ _HEAD = """<script type="text/x-mathjax-config">
 MathJax.Hub.Config({"HTML-CSS": {availableFonts: [], imageFont: null, preferredFont: null,
                                  webFont: "STIX-Web"}, showMathMenu: false});
 </script>
-<style>main { max-width: 62em; margin: auto; }</style>
+<style>
+main { max-width: 62em; margin: auto; }
+.reveal main, main .reveal { max-width: none; }
+.jp-RenderedHTMLCommon summary { cursor: pointer; }
+</style>
 </head>"""
 _FRONT = """<!DOCTYPE html>
 <meta charset="utf-8"><title>symcat</title>
@@ -26,7 +32,7 @@ _FRONT = """<!DOCTYPE html>
 """
 
 
-def export(folder: Path, solutions: bool = True) -> Path:
+def export(folder: Path, solutions: bool = True, slides: bool = False) -> Path:
     """Write the site and return its front page. Only an earlier export is ever overwritten."""
     if (
         folder.exists()
@@ -35,30 +41,38 @@ def export(folder: Path, solutions: bool = True) -> Path:
     ):
         raise SymcatError(f"{folder} holds other files. Name a new or empty folder.")
     material.write_new(folder / _MARK, b"")
-    exporter = HTMLExporter(
-        mathjax_url=_MATHJAX, exclude_input_prompt=True, exclude_output_prompt=True
-    )
     wanted = set(material.notebooks(solutions))
     for name in material.notebooks():
-        page = (folder / name).with_suffix(".html")
+        page, deck = ((folder / name).with_suffix(end) for end in (".html", ".slides.html"))
         page.unlink(missing_ok=True)
+        deck.unlink(missing_ok=True)
         if name not in wanted:
             continue
         notebook = authoring.read(material.root() / name)
-        notebook.metadata["title"] = notebook.cells[0].source.splitlines()[0].lstrip("# ")
-        _describe_figures(notebook)
-        html = exporter.from_notebook_node(notebook)[0]
-        html = re.sub(r'<script src="https://[^>]*></script>', "", html).replace(
-            "</head>", _HEAD, 1
-        )
-        if not solutions:
-            html = re.sub(rf'<a href="[^"]*{material.SOLUTIONS}\.ipynb">.*?</a>', "", html)
-        html = re.sub(r'(href="[^":]*)\.ipynb"', r'\1.html"', html)
-        material.write_new(page, html.encode())
+        for cell in () if solutions else notebook.cells:
+            cell.source = material.without_links_to_solutions(cell.source)
+        material.write_new(page, as_page(notebook))
+        if slides and name.parent.name == "lectures" and name.name[0].isdigit():
+            material.write_new(deck, as_page(as_slides(notebook), is_slides=True))
     static = Path(jupyter_server_mathjax.__file__).parent / "static"
     shutil.copytree(static, folder / "mathjax", dirs_exist_ok=True)
     (folder / "index.html").write_text(_FRONT, encoding="utf-8")
     return folder / "index.html"
+
+
+def as_page(notebook: Any, is_slides: bool = False) -> bytes:
+    options = {"reveal_scroll": True, "reveal_number": "c/t"} if is_slides else {}
+    exporter = (SlidesExporter if is_slides else HTMLExporter)(
+        mathjax_url=_MATHJAX, exclude_input_prompt=True, exclude_output_prompt=True, **options
+    )
+    hidden = TagRemovePreprocessor(remove_cell_tags={"check"}, remove_input_tags={"hide-input"})
+    exporter.register_preprocessor(hidden, enabled=True)
+    notebook.metadata["title"] = notebook.cells[0].source.splitlines()[0].lstrip("# ")
+    _describe_figures(notebook)
+    html = exporter.from_notebook_node(notebook)[0].replace("</head>", _HEAD, 1)
+    if not is_slides:  # which need require.js and reveal.js
+        html = re.sub(r'<script src="https://[^>]*></script>', "", html)
+    return re.sub(r'(href="[^":]*)\.ipynb(["#])', r"\1.html\2", html).encode()
 
 
 def _describe_figures(notebook: Any) -> None:

@@ -12,13 +12,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from symcat.errors import DroppedReplicateWarning, ModelError, Remark
 from symcat.fitting.resampling import check_replicates
 from symcat.fitting.solution import Solution
 from symcat.inference.simulation import Sampler
 from symcat.numeric.functions import Array
+from symcat.progress import progress_bar
 from symcat.tables.table import Table
 
 Refit = Callable[[Table], tuple[Solution, Sequence[float]]]  # the null fit, and the statistics
@@ -70,7 +70,7 @@ def _correction(first: Array, second: Array) -> float:
 def simulated(null: Solution, again: Refit, replicates: int, seed: Any) -> Simulated:
     check_replicates(replicates, 100, "A bootstrap")
     sampler, rng, rows = Sampler.of_solution(null), np.random.default_rng(seed), []
-    for _ in tqdm(range(replicates), "Bootstrap", unit="table", delay=2, leave=False):
+    for _ in progress_bar(range(replicates), "Bootstrap", "table"):
         try:
             refitted, first = again(sampler.draw(rng))
             rows.append([first, again(Sampler.of_solution(refitted).draw(rng))[1]])

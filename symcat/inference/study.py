@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from symcat.errors import DroppedReplicateWarning, ModelError, SymcatError, SymcatWarning, warn
 from symcat.fitting.assembly import by_part
@@ -17,6 +16,7 @@ from symcat.inference.simulation import Sampler
 from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
 from symcat.model import Model, quiet_fit
 from symcat.numeric.batch import variances
+from symcat.progress import progress_bar
 from symcat.results.estimate import Estimate, normal_quantile
 from symcat.results.fit import solution_of
 from symcat.tables.table import Table
@@ -141,7 +141,7 @@ def monte_carlo(
         for i in range(0, replicates, size)
     )
     rows: list[list[Outcome]] = []
-    with tqdm(total=replicates, desc="Monte Carlo", unit="table", delay=2, leave=False) as bar:
+    with progress_bar(None, "Monte Carlo", "table", replicates) as bar:
         for chunk in Parallel(n_jobs, return_as="generator")(jobs):
             rows += chunk
             bar.update(len(chunk))

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from symcat.errors import (
     ApproximationWarning,
@@ -23,8 +22,9 @@ from symcat.fitting.resampling import Refits, check_replicates, refit, resample
 from symcat.fitting.scales import FEW_UNITS, by_kind
 from symcat.fitting.solution import Solution
 from symcat.limits import MOST_ROWS_SHOWN
-from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
+from symcat.markup import Block, Grid, Heading, Name, Paragraph, Tabular, number
 from symcat.numeric.functions import Array
+from symcat.progress import progress_bar
 from symcat.results.estimate import SMALL_SAMPLE_ADVICE, Estimate, checked_level
 from symcat.results.estimates import Estimates
 
@@ -60,7 +60,7 @@ class Bootstrap(Tabular):
         self._refits: list[Refits] = []
         self._counts: list[Array] = []
         rng, total = np.random.default_rng(seed), replicates * len(solution.optima)
-        with tqdm(total=total, desc="Bootstrap", unit="fit", delay=2, leave=False) as bar:
+        with progress_bar(None, "Bootstrap", "fit", total) as bar:
             for optimum in solution.optima:
                 counts = resample(optimum.problem, replicates, rng)
                 self._refits.append(refit(optimum, counts, bar.update))
@@ -172,7 +172,10 @@ class Bootstrap(Tabular):
     def _blocks(self) -> list[Block]:
         own, spread = self._solution, np.vstack(self._points)[:MOST_ROWS_SHOWN].std(axis=1, ddof=1)
         columns = zip(own.names, own.point, own.errors, spread, strict=False)
-        rows = [[name, *map(number, (x, error, sd + 0 * error))] for name, x, error, sd in columns]
+        rows = [
+            [Name(name, True), *map(number, (x, error, sd + 0 * error))]
+            for name, x, error, sd in columns
+        ]
         facts = [
             f"{len(self._kept)} replicates, {self.n_dropped} dropped.",
             f"The maximum is on the boundary in {self.boundary_share:.1%}.",

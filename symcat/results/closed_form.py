@@ -8,7 +8,7 @@ import sympy as sp
 from symcat.errors import ModelError, NoClosedFormError, listing
 from symcat.fitting.assembly import Assembly
 from symcat.fitting.parts import WrittenPart
-from symcat.markup import Block, Equations, Heading, Math, Paragraph, Typeset, number
+from symcat.markup import Block, Equations, Heading, Math, Paragraph, Typeset, hat, number
 from symcat.symbolic.evaluating import (
     Evaluated,
     conditions,
@@ -114,12 +114,6 @@ class ClosedForm(Typeset):
 def _relation(condition: Any, part: WrittenPart) -> sp.Basic:
     names = {symbol: part.own(symbol) for symbol in condition.free_symbols}
     return condition.func(*(side.xreplace(names) for side in condition.args), evaluate=False)
-
-
-def hat(symbol: sp.Symbol) -> Math:
-    latex = sp.latex(symbol)
-    cut = min((latex.index(mark) for mark in "^_" if mark in latex), default=len(latex))
-    return Math(symbol.name, rf"\hat{{{latex[:cut]}}}{latex[cut:]}")
 
 
 def enumerated(items: Sequence[Any], most: int = 12) -> list[Any]:

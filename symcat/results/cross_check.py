@@ -10,7 +10,7 @@ import pandas as pd
 from symcat.errors import ConvergenceWarning, Problem
 from symcat.fitting.parts import Part
 from symcat.limits import AGREEMENT
-from symcat.markup import Block, Grid, Heading, Paragraph, Tabular, number
+from symcat.markup import Block, Grid, Heading, Name, Paragraph, Tabular, number
 from symcat.numeric.functions import Array
 from symcat.numeric.likelihood import information_product
 from symcat.results.estimates import METHOD_NAMES
@@ -63,7 +63,7 @@ class Agreement(Tabular):
     def _blocks(self) -> list[Block]:
         loose = self._undetermined
         rows = [
-            [name, *("-" if name in loose else number(value, 6) for value in values)]
+            [Name(name, True), *("-" if name in loose else number(value, 6) for value in values)]
             for name, values in self._shown()
         ]
         if len(rows) > _MOST_ROWS:

@@ -25,7 +25,7 @@ from symcat.errors import (
 from symcat.fitting.profile import ProfileLikelihood
 from symcat.fitting.profile_limits import profile_limits
 from symcat.fitting.uncertainty import Assessment
-from symcat.markup import Block, Grid, Paragraph, Tabular, number
+from symcat.markup import Block, Grid, Name, Paragraph, Tabular, number
 from symcat.numeric.functions import Array
 from symcat.results.chi_square import ON_BOUNDARY, UNTESTABLE
 from symcat.results.estimate import Estimate, normal_quantile
@@ -256,7 +256,12 @@ class Estimates(WaldEstimates):
     def _parameter_grid(self, rows: Sequence[tuple[str, float, float]]) -> Grid:
         labels, flags = self._labels, _flag_texts([row[0] for row in rows], *self._flags)
         shown = [
-            [f"{name}  {labels.get(name, '')}".rstrip(), number(value), number(error), flag]
+            [
+                Name(f"{name}  {labels.get(name, '')}".rstrip(), True),
+                number(value),
+                number(error),
+                flag,
+            ]
             for (name, value, error), flag in zip(rows, flags, strict=True)
         ]
         return Grid(["parameter", "estimate", "std error", ""], shown).without_empty_end()

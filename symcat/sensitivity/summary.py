@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from symcat.errors import SymcatError, SymcatWarning, problems_of, warn
 from symcat.fitting.cells import describe
@@ -16,6 +15,7 @@ from symcat.mechanisms.brd import BRD
 from symcat.mechanisms.ignorable import MAR
 from symcat.mechanisms.loglinear import OwnAnswer
 from symcat.model import Model, assembly_of, quiet_fit
+from symcat.progress import progress_bar
 from symcat.results.estimate import Range, quiet_estimate, span
 from symcat.results.fit import Fit, solution_of
 from symcat.sensitivity.deletion import influence_on
@@ -175,7 +175,7 @@ def report(
     ):
         analyst.attempt(name, analyst.add_subset, name, estimator, table)
     given = _usual_mechanisms(table) if mechanisms is None else named(mechanisms)
-    for name in tqdm(given, desc="Mechanisms", unit="model", delay=2, leave=False):
+    for name in progress_bar(given, "Mechanisms", "model"):
         analyst.attempt(name, analyst.add_mechanism, name, table, given[name])
     tipping = None
     if threshold is not None:

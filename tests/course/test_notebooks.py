@@ -7,7 +7,16 @@ import matplotlib
 import pytest
 from support import ROOT, flags_allowed
 
-from symcat.course import authoring, exercise_set, material
+from symcat.course import (
+    Exercise,
+    Implementation,
+    Steps,
+    authoring,
+    blanks,
+    exercise_set,
+    marking,
+    material,
+)
 from symcat.course.sets import lectures
 
 NOTEBOOKS = list(material.notebooks())
@@ -38,11 +47,10 @@ def test_every_solution_passes_and_every_typical_slip_fails(lecture, seed):
     notebook.cells[1].source = notebook.cells[1].source.replace("SEED = None", f"SEED = {seed!r}")
     found, exercises = statuses(notebook)
     assert found == ["correct"] * len(exercises)
-    assert 4 <= len(exercises) <= 8
     assert (exercises.table == exercise_set(lecture).table) == (seed is None)
     for exercise in exercises.values():
         assert exercise._hints
-        slips = exercise._slips or exercise._usual_slips
+        slips = exercise._slips or getattr(exercise, "_usual_slips", {})
         assert slips
         for message, wrong in slips.items():
             verdict = exercise.check(wrong)
@@ -61,8 +69,47 @@ def test_the_student_notebook_is_made_from_the_solutions_and_starts_blank(lectur
     assert found == ["blank"] * len(exercises)
 
 
+@pytest.mark.parametrize("lecture", lectures())
+def test_a_set_has_each_kind_of_work_and_its_headings_give_its_points(lecture):
+    notebook, exercises = authoring.read(source_of(lecture)), exercise_set(lecture, edition=2)
+    assert "edition=2" in notebook.cells[1].source
+    assert {Exercise, Steps, Implementation} == {*map(type, exercises.values())}
+    tasks = [*marking.tasks(notebook)]
+    checked = [
+        task for cell, task in tasks if cell.cell_type == "code" and ".check(" in cell.source
+    ]
+    assert checked == [(own.name, own.points) for own in exercises.values()]
+    (written,) = [number for number, (cell, _) in enumerate(tasks) if blanks.is_written(cell)]
+    assert tasks[written][1] not in checked
+    rubric = re.findall(r"^\|.*\| *([0-9]+) *\|$", notebook.cells[written - 1].source, re.M)
+    assert sum(map(int, rubric)) == tasks[written][1].points
+
+
+def test_most_numeric_answers_change_with_the_seed():
+    changes = []
+    for lecture in lectures():
+        sets = (exercise_set(lecture, seed, edition=2).values() for seed in ("ada", "bob"))
+        for first, second in zip(*sets, strict=True):
+            is_numeric = isinstance(first, Exercise) and not first._is_words
+            if is_numeric and all(own.is_number for own in first._wanted(first._expected)):
+                changes.append(not first.check(second._expected))
+    assert sum(changes) > 0.7 * len(changes)
+
+
+def test_the_longest_option_is_seldom_the_right_one():
+    is_longest = []
+    for lecture in lectures():
+        exercises = {own.name: own for own in exercise_set(lecture, edition=2).values()}
+        for cell, task in marking.tasks(authoring.read(source_of(lecture))):
+            options = dict(re.findall(r"^- \(([a-z])\) (.*)", cell.source, re.M))
+            if options and isinstance(right := exercises[task.name]._expected, str):
+                is_longest.append(max(options, key=lambda x: len(options[x])) == right)
+    assert len(is_longest) > 10
+    assert sum(is_longest) < 0.4 * len(is_longest)
+
+
 def test_a_notebook_from_before_an_exercise_was_added_is_not_marked_on_it(monkeypatch):
-    monkeypatch.setattr("symcat.course.exercise.RECORD", record := {})
+    monkeypatch.setattr("symcat.course.question.RECORD", record := {})
     exercises = exercise_set(12)
     exercises[6].check("a")
     assert len(record) == 6

@@ -1,0 +1,12 @@
+"""Progress bars, which appear only once a job has taken a while."""
+
+from typing import Any
+
+from tqdm import tqdm
+
+SETTINGS = {"is_shown": True}
+
+
+def progress_bar(items: Any, title: str, unit: str, total: int | None = None) -> Any:
+    hidden = {} if SETTINGS["is_shown"] else {"disable": True}  # else tqdm heeds TQDM_DISABLE
+    return tqdm(items, title, total, leave=False, unit=unit, delay=2, **hidden)
