@@ -1,8 +1,12 @@
 """A seeded slice of benchmarks/calibration.py."""
 
+import warnings
+
 import pandas as pd
 import pytest
 from calibration import judged, simulate, summary
+
+import symcat as sc
 
 
 @pytest.mark.parametrize(
@@ -14,6 +18,7 @@ from calibration import judged, simulate, summary
         ("tests", "dense", 100),
         ("tests", "sparse", 20),
         ("tests", "boundary", 30),
+        ("posterior", "rare", 6),
         ("imputation", "sparse", 10),
         ("repeated", "dense", 40),
     ],
@@ -34,3 +39,14 @@ def test_the_verdict(covered, warned, verdict):
     outcomes = [1.0] * covered + [0.0] * (100 - covered)
     rows = pd.DataFrame({"method": "Wald", "outcome": outcomes, "warned": warned})
     assert judged(rows)["verdict"] == verdict
+
+
+def test_a_wald_test_of_a_term_that_rests_on_few_units_warns():
+    def test(counts):
+        model = sc.Model(sc.Table.from_margins([*counts, [0, 0, 0]]), sc.LogLinear("Z1*Z2"))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            model.fit().wald_test("lambda_22^AB")
+        return [own.category for own in caught]
+
+    assert test([[90, 1, 5], [2, 80, 5]]) == [sc.ApproximationWarning]
+    assert not test([[90, 10, 5], [20, 80, 5]])

@@ -196,7 +196,8 @@ class Posterior(Tabular):
         if found.note:
             advice = _ADVICE if np.isfinite(found.value) else "Use conf_int, or a larger prior."
             warn(f"{describe(expression)}: {found.note} {advice}", ConvergenceWarning)
-        if pull := priors.pull_remark(values, self._log_prior, found.ess):
+        pull = priors.pull_remark(values, self._log_prior, found.ess)
+        if pull := pull or priors.support_remark(self._units.tally, self._prior, expression):
             warn(f"{describe(expression)}: {pull[0]}", PriorWarning)
             return replace(found, note=f"{found.note} {pull[0]}".strip())
         return found

@@ -5,9 +5,12 @@ table, and 729 for six items of three levels. They are spread evenly, so they fl
 association.
 """
 
+from typing import Any
+
 import numpy as np
 
 from symcat.errors import PriorWarning, Remark
+from symcat.fitting.cells import observed_units, supports_of
 from symcat.numeric.functions import Array
 from symcat.tables.tally import Tally
 
@@ -83,3 +86,19 @@ def pull_remark(values: Array, log_prior: Array, effective_draws: float) -> Rema
         "deviations; compare with a smaller prior=."
     )
     return text, PriorWarning
+
+
+def support_remark(tally: Tally, weights: Array, estimand: Any) -> Remark | None:
+    """W prior units move the log of a count of k by about W / sqrt(k + W) standard deviations.
+
+    That catches the ratios whose pulls are too far from linear for `pull_remark`.
+    """
+    for cells in supports_of(tally, estimand):
+        weight, units = float(weights[cells].sum()), observed_units(tally, cells)
+        if weight > _LARGEST_SHIFT * np.sqrt(units + weight):
+            text = (
+                f"It rests on an event with {units:g} observed units and {weight:g} from the "
+                "prior; compare with a smaller prior=."
+            )
+            return text, PriorWarning
+    return None

@@ -62,6 +62,11 @@ def in_events(tally: Tally, estimand: Any) -> tuple[Sequence[Array], Callable[..
     return [event_cells(tally, estimand)], sp.Add
 
 
+def supports_of(tally: Tally, estimand: Any) -> Sequence[Array]:
+    """The events that a named measure rests on; of any other estimand, none is known."""
+    return estimand._on(tally).supports if isinstance(estimand, Estimand) else ()
+
+
 def observed_units(tally: Tally, cells: Array) -> float:
     """The units that are known to lie among some cells."""
     classes, counts = Classes.observed(tally)

@@ -1,5 +1,6 @@
 """`Fit`: a model of a table at its maximum."""
 
+import re
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from symcat.errors import ModelError, Remark, SymcatWarning, listing
+from symcat.errors import ApproximationWarning, ModelError, Remark, SymcatWarning, listing, warn
 from symcat.families import remarks_on
 from symcat.fitting import degrees
 from symcat.fitting.cells import on_cells
@@ -25,6 +26,10 @@ from symcat.results.chi_square import sparseness, tested_counts
 from symcat.results.estimate import normal_quantile
 from symcat.results.estimates import METHOD_NAMES, Estimates
 from symcat.results.marginals import margin_grid, marginal
+from symcat.results.wald import as_restrictions
+
+_LOG_ODDS_RATIO = re.compile(r"lambda_[0-9,]+\^\w+")  # a log-linear term with no score in it
+_FOUR_FIVES = 4 / 5  # the variance of a log odds ratio whose four counts are 5
 
 
 class Fit(Estimates):
@@ -146,6 +151,25 @@ class Fit(Estimates):
     def bootstrap(self, replicates: int = 1000, seed: int | None = None) -> Bootstrap:
         """Refit the model to tables drawn with replacement from the units of each stratum."""
         return Bootstrap(self, self._solution, replicates, seed)
+
+    def wald_test(self, restrictions: Any) -> Any:
+        """Test that some quantities are all zero. It warns if they rest on very few units.
+
+        Give names, SymPy expressions or equations, or a contrast matrix on `params`. A ratio from
+        `sc.estimands` is tested against 1.
+        """
+        test = super().wald_test(restrictions)
+        tested = as_restrictions(restrictions, lambda: self._names)
+        used = {x for own in tested for x in self._solution.covering([own]).parameters_in(own)}
+        terms = sorted(filter(_LOG_ODDS_RATIO.fullmatch, used))
+        errors = self._assess(terms).errors if terms else ()
+        if thin := [x for x, error in zip(terms, errors, strict=True) if error**2 > _FOUR_FIVES]:
+            warn(
+                f"The standard errors of {listing(thin)} are those of counts below 5, so the Wald "
+                "test is unreliable. Use inference.goodness_of_fit with within= and replicates=.",
+                ApproximationWarning,
+            )
+        return test
 
     def _by_cell(self, values: Sequence[Array], name: str) -> pd.Series:
         cells = on_cells(self._assembly.tally, np.concatenate(values))
