@@ -63,9 +63,9 @@ def for_students(solution: Any, seed: str | None = None) -> Any:
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
     for number, cell in enumerate(notebook.cells):
         later = (own.source for own in notebook.cells[number + 1 :] if own.cell_type == "code")
-        if "BEGIN SOLUTION" in cell.source and cell.cell_type != "code":
-            cell.metadata["tags"] = sorted({*cell.metadata.get("tags", ()), "written"})
         cell.source = blanks.blanked(cell, blanks.SOLUTION.sub("", "\n".join(later)))
+        if blanks.PROMPT in cell.source and cell.cell_type != "code":
+            cell.metadata["tags"] = sorted({*cell.metadata.get("tags", ()), "written"})
     for cell in code:
         cell.outputs, cell.execution_count = [], None
     if seed is not None:

@@ -38,7 +38,7 @@ def _pieces(cell: Any) -> Iterator[tuple[Any, bool]]:
     if cell.cell_type == "code":
         if cell.outputs:
             if any("image/png" in output.get("data", ()) for output in cell.outputs):
-                cell.metadata["tags"] = [*cell.metadata.get("tags", ()), "hide-input"]
+                cell.metadata["tags"] = sorted({*cell.metadata.get("tags", ()), "hide-input"})
             yield cell, True
         return
     blocks = re.findall(r"<details.*?</details>|(?:\$\$.*?\$\$|[^\n]|\n(?!\n))+", cell.source, re.S)
