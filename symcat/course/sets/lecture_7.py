@@ -1,13 +1,18 @@
 """Strata, testing MCAR and weighted least squares."""
 
+import numpy as np
 import sympy as sp
 
 from symcat import datasets
 from symcat.course.exercise import Exercise
+from symcat.course.implementation import Implementation
+from symcat.course.question import Question
 from symcat.course.sets.lecture_2 import measured_in_1977
+from symcat.course.steps import Steps
 from symcat.inference import mcar_test, wls
 from symcat.mechanisms.ignorable import MCAR
 from symcat.model import Model, quiet_fit
+from symcat.numeric.functions import Array
 from symcat.tables.table import Table
 
 
@@ -98,7 +103,67 @@ def exercises(table: Table) -> list[Exercise]:
     ]
 
 
-def added(table: Table) -> list[Exercise]:
+def _minimum_of_neyman() -> Steps:
+    theta, p1, p2, w1, w2 = sp.symbols("theta p_1 p_2 w_1 w_2", positive=True)
+    neyman = w1 * (p1 - theta) ** 2 + w2 * (p2 - theta) ** 2
+    start = neyman.subs(theta, sp.solve(neyman.diff(theta), theta)[0])
+    return Steps(
+        "7.8",
+        start,
+        sp.factor(start),
+        hints=[
+            "Put each proportion's distance from the estimate over the denominator w1 + w2.",
+            "Both distances are multiples of p1 - p2. Take out the common factor.",
+        ],
+        slips={
+            "Each distance carries the weight of the other sample.": (w1**3 + w2**3)
+            * (p1 - p2) ** 2
+            / (w1 + w2) ** 2
+        },
+        points=3,
+    )
+
+
+def _g_squared(table: Table) -> Implementation:
+    def reference(counts: Array, theta: Array) -> float:
+        return mcar_test(Table.from_margins(counts)).likelihood_ratio
+
+    def with_one_total(counts: Array, theta: Array) -> float:
+        shares = np.pad(theta, (0, 1))
+        shares[:-1, -1] = theta.sum(axis=1)
+        shares[-1] = shares.sum(axis=0)
+        shares[-1, -1], seen = 1, counts > 0
+        return float(2 * counts[seen] @ np.log(counts[seen] / (counts.sum() * shares[seen])))
+
+    girls = table.where(gender="girl").to_frame()["count"].to_numpy(float).reshape(2, 3)
+    tables = [
+        np.array([[40.0, 12, 20], [15, 33, 9], [18, 7, 6]]),
+        np.array([[30.0, 11, 8, 14], [9, 21, 17, 25], [12, 0, 10, 0]]),
+        np.vstack([girls, np.zeros(3)]),
+    ]
+    fits = [quiet_fit(Model(Table.from_margins(own))).probabilities for own in tables]
+    cases = [
+        (own, fit.to_numpy().reshape(len(own) - 1, -1))
+        for own, fit in zip(tables, fits, strict=True)
+    ]
+    return Implementation(
+        "7.9",
+        reference,
+        cases,
+        tolerance=1e-4,
+        hints=[
+            "Pair each pattern's counts with its probabilities: cells, row sums or column sums.",
+            "Leave out the empty classes. The units with nothing recorded are fitted exactly.",
+        ],
+        slips={
+            "Use each pattern's own total, not the size of the whole sample.": with_one_total,
+            "The factor 2 is missing.": lambda counts, theta: reference(counts, theta) / 2,
+        },
+        points=3,
+    )
+
+
+def added(table: Table) -> list[Question]:
     levels = sp.Symbol("J")
     return [
         Exercise(
@@ -123,4 +188,6 @@ def added(table: Table) -> list[Exercise]:
                 "Pearson's statistic is not chi-square here either, and may have no power.": "c",
             },
         ),
+        _minimum_of_neyman(),
+        _g_squared(table),
     ]
