@@ -1,11 +1,19 @@
 """A table with holes."""
 
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 import pandas as pd
 import sympy as sp
 
 from symcat import datasets
 from symcat.course.exercise import Exercise
+from symcat.course.implementation import Implementation
+from symcat.course.question import Question
+from symcat.course.steps import Steps
 from symcat.model import Model, quiet_fit
+from symcat.sensitivity import bounds
 from symcat.tables.table import Table
 
 
@@ -13,8 +21,8 @@ def table() -> Table:
     return datasets.load("slovenia").select("secession", "independence")
 
 
-def _share_of_none(missing: list[str] | None) -> float:
-    frame = pd.DataFrame({"religion": ["None", "Other", "-9", "NA"], "n": [30, 50, 15, 5]})
+def _share_of_none(counts: Sequence[int], missing: list[str] | None) -> float:
+    frame = pd.DataFrame({"religion": ["None", "Other", "-9", "NA"], "n": counts})
     return float(quiet_fit(Model(Table.from_frame(frame, missing=missing))).probabilities["None"])
 
 
@@ -79,28 +87,39 @@ def exercises(table: Table) -> list[Exercise]:
             "1.5",
             "b",
             choices="abcd",
-            hints=["For each story, list what the chance of a hole depends on. Was it recorded?"],
+            hints=["In each story, what does the chance of being missing depend on? Is it seen?"],
             slips={
                 "That loss depends on nothing, so it is MCAR.": "a",
                 "That depends on the very answer that is missing, so it is MNAR.": "c",
                 "The secession answer is missing too for these people, so that is MNAR.": "d",
             },
         ),
-        Exercise(
-            "1.6",
-            _share_of_none(["-9"]),
-            hints=["Which of the four labels are answers, and which stand for the lack of one?"],
-            slips={
-                "The code -9 was taken for a religion. Declare it in missing=.": _share_of_none(
-                    None
-                ),
-                "None is an answer here: these people have no religion.": 0,
-            },
-        ),
+        _reading([30, 50, 15, 5]),
     ]
 
 
-def added(table: Table) -> list[Exercise]:
+def _reading(counts: Sequence[int]) -> Exercise:
+    return Exercise(
+        "1.6",
+        _share_of_none(counts, ["-9"]),
+        hints=["Which of the four labels are answers, and which stand for the lack of one?"],
+        slips={
+            "The code -9 was taken for a religion. Declare it in missing=.": _share_of_none(
+                counts, None
+            ),
+            "None is an answer here: these people have no religion.": 0,
+        },
+    )
+
+
+def revised(table: Table) -> list[Question]:
+    # The last two are not in `added`, or a first-edition notebook that has 1.7 would be marked
+    # on them. Listing 1.7 here keeps the order.
+    counts = table.to_frame()["count"].to_numpy()
+    return [_reading(counts[3:7]), *added(table), _fixed_point(), _any_cell(counts.reshape(3, 3))]
+
+
+def added(table: Table) -> list[Question]:
     return [
         Exercise(
             "1.7",
@@ -121,3 +140,40 @@ def _mean_score(order: list[str]) -> float:
     frame = pd.DataFrame({"smoking": ["never", "often", "sometimes", None], "n": [50, 10, 40, 20]})
     fit = quiet_fit(Model(Table.from_frame(frame, levels={"smoking": order})))
     return float(fit.probabilities @ [1, 2, 3])
+
+
+def _fixed_point() -> Steps:
+    theta, a, b, u = sp.symbols("theta a b u")
+    return Steps(
+        "1.8",
+        sp.Eq(theta, (a + u * theta) / (a + b + u)),
+        sp.Eq(theta, a / (a + b)),
+        hints=["Multiply both sides by the sample size.", "Collect the terms in theta."],
+        slips={"This counts every missing answer as a no.": sp.Eq(theta, a / (a + b + u))},
+        points=3,
+    )
+
+
+def _library_bounds(counts: Any, j: int, k: int) -> list[float]:
+    found = bounds(Table.from_margins(counts), {"Z1": j + 1, "Z2": k + 1})
+    return [found.lower, found.upper]
+
+
+def _any_cell(counts: Any) -> Implementation:
+    wide = np.array([[20, 9, 4, 7], [6, 15, 12, 3], [5, 2, 8, 10]])
+    tall = np.array([[30, 5, 4], [12, 14, 9], [3, 25, 6], [7, 11, 2]])
+    return Implementation(
+        "1.9",
+        _library_bounds,
+        [(counts, 0, 1), (wide, 1, 2), (tall, 2, 0)],
+        hints=["Which incomplete classes contain the cell? An index of -1 picks the margin."],
+        slips={
+            "Those who gave neither answer could be in the cell too.": lambda n, j, k: (
+                np.array([n[j, k], n[j, k] + n[j, -1] + n[-1, k]]) / n.sum()
+            ),
+            "Only the margins of the cell's own row and column can add to it.": lambda n, j, k: (
+                np.array([n[j, k], n[j, k] + n.sum() - n[:-1, :-1].sum()]) / n.sum()
+            ),
+        },
+        points=3,
+    )

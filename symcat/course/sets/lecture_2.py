@@ -1,11 +1,16 @@
 """Likelihood, score and Hessian."""
 
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from symcat import datasets
 from symcat.course.exercise import Exercise
+from symcat.course.implementation import Implementation
+from symcat.course.question import Question
+from symcat.course.steps import Steps
 from symcat.model import Model, quiet_fit
 from symcat.tables.table import Table, tally_of
 
@@ -98,5 +103,66 @@ def exercises(table: Table) -> list[Exercise]:
                 "The transitions rest on the complete cases alone, and their error remains.": "c",
                 "Under MAR, more data on the first year cannot make us less sure.": "d",
             },
+        ),
+    ]
+
+
+def dropout_counts(table: Table) -> Any:
+    """The complete cases of a 2 x 2 table, with the dropouts as a last column."""
+    return table.to_frame()["count"].to_numpy().reshape(2, 3)
+
+
+def dropout_table(counts: Any) -> Table:
+    return Table.from_margins(np.vstack([counts, np.zeros_like(counts[0])]))
+
+
+def _fitted_cells(counts: Any) -> Any:
+    return quiet_fit(Model(dropout_table(counts))).probabilities.to_numpy()
+
+
+def added(table: Table) -> list[Question]:
+    s, delta = Model(Table.symbolic(2, 2, patterns="monotone")).symbols, sp.Symbol("delta")
+    changed, unchanged = s["n_(0),12"] + s["n_(0),21"], s["n_(0),11"] + s["n_(0),22"]
+    row1, row2 = (s[f"n_(0),{j}1"] + s[f"n_(0),{j}2"] + s[f"n_(1),{j}+"] for j in (1, 2))
+    alpha, everyone = sp.Symbol("alpha"), row1 + row2
+    loglik = row1 * sp.log(1 - alpha) + row2 * sp.log(alpha)
+    loglik += changed * sp.log(delta) + unchanged * sp.log(1 - delta)
+    wide = np.array([[40, 12, 8, 15], [9, 21, 30, 45]])
+    tall = np.array([[50, 10, 6], [20, 20, 25], [5, 35, 60]])
+    return [
+        Steps(
+            "2.6",
+            sp.Eq(sp.Derivative(loglik, delta), 0),
+            sp.Eq(delta, changed / (changed + unchanged)),
+            least=3,
+            hints=[
+                "Begin with sp.Eq(ell.diff(delta), 0). Which counts have gone?",
+                "Multiply by delta * (1 - delta), and collect the terms in delta.",
+            ],
+            slips={
+                "The dropouts say nothing about who changed.": sp.Eq(delta, changed / everyone),
+                "The derivative of log(1 - delta) is negative.": sp.Eq(
+                    changed / delta + unchanged / (1 - delta), 0
+                ),
+            },
+            points=3,
+        ),
+        Implementation(
+            "2.7",
+            _fitted_cells,
+            [(dropout_counts(table),), (wide,), (tall,)],
+            hints=[
+                "Estimate each row's chance of staying, and divide its complete cases by that.",
+                "To divide each row of an array by one entry of a vector v, divide by v[:, None].",
+            ],
+            slips={
+                "These are the complete-case shares, with no weights.": lambda n: (
+                    n[:, :-1] / n[:, :-1].sum()
+                ),
+                "These are weighted counts. Divide them by the sample size.": lambda n: (
+                    n.sum() * _fitted_cells(n)
+                ),
+            },
+            points=3,
         ),
     ]

@@ -1,13 +1,19 @@
 """Identifiability."""
 
+from typing import Any
+
+import numpy as np
 import sympy as sp
 
 from symcat.course.exercise import Exercise
-from symcat.course.sets.lecture_2 import table
+from symcat.course.implementation import Implementation
+from symcat.course.question import Question
+from symcat.course.sets.lecture_2 import dropout_counts, dropout_table, table
+from symcat.course.steps import Steps
 from symcat.model import Model, quiet_fit
 from symcat.tables.table import Table
 
-__all__ = ["exercises", "is_suitable", "table"]
+__all__ = ["added", "exercises", "is_suitable", "table"]
 
 Chances = dict[tuple[int, ...], sp.Expr]
 
@@ -111,8 +117,54 @@ def exercises(table: Table) -> list[Exercise]:
             slips={
                 "Both models are identified, and they disagree. Identified does not "
                 "mean true.": "a",
-                "A smaller error shows a stronger assumption, not a truer one.": "b",
+                "A smaller standard error shows a stronger assumption, not a truer one.": "b",
                 "Both models reproduce these proportions exactly, at any sample size.": "c",
             },
+        ),
+    ]
+
+
+def _fitted_chances(counts: Any) -> Any:
+    fit = quiet_fit(Model(dropout_table(counts), mechanism=_self_censoring))
+    return np.array([fit.params[f"psi_{k + 1}"] for k in range(len(counts))])
+
+
+def added(table: Table) -> list[Question]:
+    n11, n12, n21, n22 = (sp.Symbol(f"n_(0),{cell}") for cell in (11, 12, 21, 22))
+    row1, row2, omega = sp.Symbol("n_(1),1+"), sp.Symbol("n_(1),2+"), sp.Symbol("omega_2")
+    start = sp.Eq(n21 * (row1 - n12 * omega) / n11 + n22 * omega, row2)
+    small = np.array([[60, 15, 30], [20, 45, 50]])
+    large = np.array([[80, 20, 10, 35], [15, 70, 25, 60], [5, 30, 90, 110]])
+    return [
+        Steps(
+            "4.7",
+            start,
+            sp.Eq(omega, sp.solve(start, omega)[0]),
+            least=3,
+            hints=["Multiply through by n11.", "Gather the two terms in omega_2 on one side."],
+            slips={
+                "The right-hand side must be multiplied by n11 too.": sp.Eq(
+                    sp.expand(start.lhs * n11), row2
+                )
+            },
+            points=3,
+        ),
+        Implementation(
+            "4.8",
+            _fitted_chances,
+            [(dropout_counts(table),), (small,), (large,)],
+            hints=[
+                "The row equations are linear in the odds. What are their matrix and right side?",
+                "Odds of omega mean a probability of omega / (1 + omega).",
+            ],
+            slips={
+                "These are the odds. Turn them into probabilities.": lambda n: (
+                    1 / (1 / _fitted_chances(n) - 1)
+                ),
+                "These are the dropout rates of the rows, as under MAR.": lambda n: (
+                    n[:, -1] / n.sum(axis=1)
+                ),
+            },
+            points=3,
         ),
     ]
