@@ -65,7 +65,7 @@ def assignment(lecture, seed):
     found = sc.course.exercise_set(lecture, seed)
     answers = {}
     for exercise in found.values():
-        with contextlib.suppress(TypeError, ValueError):
+        with contextlib.suppress(AttributeError, TypeError, ValueError):
             answers[exercise.name] = None
             answers[exercise.name] = [float(entry) for entry in entries(exercise._expected)]
     return {"counts": found.table.to_frame().iloc[:, -1].astype(str).tolist(), "answers": answers}

@@ -87,7 +87,7 @@ class _Walk:
         if isinstance(node, sp.Rational):
             return _CONTEXT.mpf(node.p) / node.q
         if isinstance(node, sp.Float | sp.NumberSymbol):
-            return _CONTEXT.mpf(node.evalf(40)._mpf_)
+            return _CONTEXT.mpf(sp.Float(node.evalf(40), 40)._mpf_)
         if node in (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I):
             raise Undefined
         if isinstance(node, sp.Sum | sp.Product):

@@ -220,8 +220,9 @@ def gee(
     times: Sequence[float] | None = None,
     scores: GivenScores = None,
 ) -> GEEFit:
-    """A logistic regression of every observed outcome, with their correlation. It needs MCAR.
+    """A logistic regression of every observed outcome, with their correlation.
 
+    In general it needs missingness to depend only on the formula's covariates.
     The formula is as for `Bahadur`. The working `correlation` is "independence", "exchangeable",
     "ar1" or "unstructured". The missing values may have any pattern.
 
