@@ -1,11 +1,16 @@
 """Ignorance and influence."""
 
+import numpy as np
 import sympy as sp
 
 from symcat import datasets, sensitivity
 from symcat.course.exercise import Exercise
+from symcat.course.implementation import Implementation
+from symcat.course.question import Question
+from symcat.course.steps import Steps
 from symcat.mechanisms.brd import BRD
 from symcat.model import Model
+from symcat.numeric.functions import Array
 from symcat.tables.table import Table, tally_of
 
 _OBESE = {"obese_1981": "yes"}
@@ -97,5 +102,63 @@ def exercises(table: Table) -> list[Exercise]:
                 "The estimates depend only on proportions, so their range cannot shrink.": "a",
                 "The standard errors do fall.": "b",
             },
+        ),
+    ]
+
+
+def _interval(complete: Array, dropouts: Array, low: float, high: float) -> list[float]:
+    margins = np.vstack([np.column_stack([complete, dropouts]), [0, 0, 0]])
+    model = Model(Table.from_margins(margins), mechanism=BRD(10))
+    found = sensitivity.ignorance(model, {"Z2": 2}, "beta_.2", limits=(low, high))
+    return [found.lower, found.upper]
+
+
+def _upside_down(complete: Array, dropouts: Array, low: float, high: float) -> list[float]:
+    return _interval(complete, dropouts, 1 / high, 1 / low)
+
+
+def _rows_pooled(complete: Array, dropouts: Array, low: float, high: float) -> list[float]:
+    first, second = complete.sum(axis=0)
+    drawn_in = (dropouts.sum() * w * second / (first + w * second) for w in (low, high))
+    return [(second + own) / (complete.sum() + dropouts.sum()) for own in drawn_in]
+
+
+def added(table: Table) -> list[Question]:
+    n11, n12, _, _, r1, _ = Model(Table.symbolic(2, 2, patterns="monotone")).counts
+    counts = np.array([*Model(table).counts.values()], dtype=int)
+    cases = [
+        (counts[:4].reshape(2, 2), counts[4:6], 1.0, 3.0),
+        (np.array([[40, 10], [15, 35]]), np.array([10, 45]), 0.25, 2.0),
+        (np.array([[50, 5], [30, 20], [8, 32]]), np.array([12, 25, 40]), 0.5, 10.0),
+    ]
+    return [
+        Steps(
+            "10.7",
+            sp.Derivative((n11 + n12 + r1) * n12 / (n11 + n12), n12),
+            1 + r1 * n11 / (n11 + n12) ** 2,
+            least=3,
+            hints=[
+                "Before you differentiate, split the count into complete cases and dropouts.",
+                "Only n12 / (n11 + n12) needs the quotient rule. sp.factor tidies the result.",
+            ],
+            slips={
+                "The denominator depends on n12 too.": 1 + r1 / (n11 + n12),
+                "That counts the dropouts, but not the girl herself.": r1 * n11 / (n11 + n12) ** 2,
+            },
+            points=3,
+        ),
+        Implementation(
+            "10.8",
+            _interval,
+            cases,
+            hints=[
+                "First write the share for one value of w, as in 10.3 but for any number of rows.",
+                "Does the share rise or fall with w? Then where are its extremes?",
+            ],
+            slips={
+                "That has the odds ratio upside down.": _upside_down,
+                "Divide each row's dropouts by that row's own complete cases.": _rows_pooled,
+            },
+            points=3,
         ),
     ]
