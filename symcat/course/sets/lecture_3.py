@@ -5,6 +5,9 @@ import sympy as sp
 
 from symcat import datasets
 from symcat.course.exercise import Exercise
+from symcat.course.implementation import Implementation
+from symcat.course.question import Question
+from symcat.course.steps import Steps
 from symcat.model import Model, quiet_fit
 from symcat.tables.table import Table
 
@@ -116,11 +119,68 @@ def exercises(table: Table) -> list[Exercise]:
             "3.6",
             table.n * np.log(growth),
             hints=[
-                "A cell's slope adds up, over the classes that contain it, the class's share of "
+                "A cell's factor g adds up, over the classes that contain it, the class's share of "
                 "the sample divided by its total probability.",
-                "Take the largest of the four slopes, then its log, and multiply by n.",
+                "Take the largest of the four factors, then its log, and multiply by n.",
             ],
             slips={"That is the bound for one person. Multiply by n.": np.log(growth)},
             tolerance=0.05,
+        ),
+    ]
+
+
+def _em_step(counts: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    model = Model(Table.from_margins(counts))
+    start = dict(zip(model.parameters, theta.ravel()[:-1], strict=False))
+    completed = quiet_fit(model, "em", start, 1).e_step(0).sum(axis=1)
+    return np.reshape(completed.to_numpy() / counts.sum(), theta.shape)
+
+
+def _without_corner(counts: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    return _em_step(counts, theta) - theta * counts[-1, -1] / counts.sum()
+
+
+def added(table: Table) -> list[Question]:
+    p, a, b = sp.symbols("p a b", positive=True)
+    own = table.to_frame()["count"].to_numpy().reshape(3, 3)
+    wide = np.array([[20, 5, 9, 12], [4, 16, 0, 7], [10, 3, 8, 6]])
+    tall = np.array([[30, 10, 8], [12, 25, 0], [6, 9, 14], [11, 20, 5]])
+    return [
+        Steps(
+            "3.7",
+            sp.Eq(p, (2 * a + b * 2 * p * (1 - p) / (1 - p**2)) / (2 * (a + b))),
+            sp.Eq(p, sp.sqrt(a / (a + b))),
+            least=3,
+            hints=[
+                "Factorise 1 - p**2, and cancel what you can.",
+                "Clear the fractions. The terms that are linear in p cancel.",
+            ],
+            slips={
+                "That is the chance of two positives, which is the square of p.": sp.Eq(
+                    p, a / (a + b)
+                )
+            },
+            points=3,
+        ),
+        Implementation(
+            "3.8",
+            _em_step,
+            [
+                (own, np.array([[0.4, 0.1], [0.3, 0.2]])),
+                (wide, np.array([[0.3, 0.1, 0.15], [0.05, 0.2, 0.2]])),
+                (tall, np.array([[0.25, 0.1], [0.15, 0.3], [0.05, 0.15]])),
+            ],
+            hints=[
+                "Share each row's margin along its row, and each column's down its column.",
+                "theta / theta.sum(axis=1, keepdims=True) gives the shares within rows, and "
+                "counts[:-1, -1:] is the right-hand margin as a column.",
+            ],
+            slips={
+                "Those who answered nothing must be shared out too.": _without_corner,
+                "That is the E step. The M step divides by n.": lambda counts, theta: (
+                    counts.sum() * _em_step(counts, theta)
+                ),
+            },
+            points=3,
         ),
     ]
