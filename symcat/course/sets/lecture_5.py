@@ -1,9 +1,13 @@
 """BCMAR and its noniterative estimates."""
 
+import numpy as np
 import sympy as sp
 
 from symcat import datasets
 from symcat.course.exercise import Exercise
+from symcat.course.implementation import Implementation
+from symcat.course.question import Question
+from symcat.course.steps import Steps
 from symcat.mechanisms.bcmar import BCMAR
 from symcat.model import Model
 from symcat.tables.table import Table
@@ -108,5 +112,87 @@ def exercises(table: Table) -> list[Exercise]:
                 "That makes the first year's missingness depend on its own value.": "b",
                 "That makes the second year's missingness depend on its own value.": "c",
             },
+        ),
+    ]
+
+
+def revised(table: Table) -> list[Question]:
+    form = Model(table, mechanism=BCMAR()).closed_form()
+    unseen = {name: form[name] for name in ("phi_1^(1)", "phi_2^(1)")}
+    return [
+        Exercise(
+            "5.2",
+            unseen,
+            hints=[
+                "There is one linear equation for each count in the bottom margin.",
+                "Solve for the chances of being seen, u_j. The matrix is the transpose of theta.",
+            ],
+            slips={
+                "Those are the chances of being seen. Subtract each from one.": {
+                    name: 1 - value for name, value in unseen.items()
+                }
+            },
+        )
+    ]
+
+
+def _class_probabilities(
+    theta: np.ndarray, phi: float, phi0: np.ndarray, phi1: np.ndarray
+) -> np.ndarray:
+    rows, columns = theta.shape
+    model = Model(Table.symbolic(rows, columns), mechanism=BCMAR())
+    point = dict(zip(model.parameters, [*theta.ravel()[:-1], phi, *phi0, *phi1], strict=True))
+    values = [
+        float(own.xreplace(model.definitions).xreplace(point))
+        for own in model.class_probabilities().values()
+    ]
+    complete, right, bottom = np.split(np.array(values), [theta.size, theta.size + rows])
+    return np.vstack([np.column_stack([complete.reshape(theta.shape), right]), bottom])
+
+
+def added(table: Table) -> list[Question]:
+    u, v, q, t, r1, r2 = sp.symbols("u v q t r_1 r_2")
+    form = Model(table, mechanism=BCMAR()).closed_form()
+    theta = np.array([[float(form[f"theta_{j}{k}"]) for k in (1, 2)] for j in (1, 2)])
+    phi0, phi1 = (np.array([float(form[f"phi_{j}^({m})"]) for j in (1, 2)]) for m in (0, 1))
+    wide = np.array([[0.3, 0.1, 0.15], [0.05, 0.2, 0.2]])
+    return [
+        Steps(
+            "5.7",
+            sp.Eq(t * u * r1 + (v - t * u) * r2, v * q),
+            sp.Eq(u, v * (q - r2) / (t * (r1 - r2))),
+            hints=[
+                "The equation is linear in u. Multiply out the bracket.",
+                "Collect the terms in t*u on the left, and those in v on the right.",
+            ],
+            slips={
+                "That is the share of the bottom margin that comes from row 1, t*u/v.": sp.Eq(
+                    u, (q - r2) / (r1 - r2)
+                )
+            },
+            points=3,
+        ),
+        Implementation(
+            "5.8",
+            _class_probabilities,
+            [
+                (theta, float(form["phi"]), phi0, phi1),
+                (wide, 0.2, np.array([0.1, 0.4]), np.array([0.7, 0.25])),
+                (wide.T, 0.35, np.array([0.3, 0.2, 0.5]), np.array([0.15, 0.6, 0.0])),
+            ],
+            hints=[
+                "For each pattern, multiply every cell by its chance of that pattern. Then add "
+                "over whatever is unseen.",
+                "phi0[:, None] scales the rows of theta, and (1 - phi1) @ theta adds over them.",
+            ],
+            slips={
+                "The bottom row needs phi1, not phi0.": lambda theta, phi, phi0, phi1: (
+                    _class_probabilities(theta, phi, phi0, phi0)
+                ),
+                "phi1 is the chance of being missing, not of being seen.": (
+                    lambda theta, phi, phi0, phi1: _class_probabilities(theta, phi, phi0, 1 - phi1)
+                ),
+            },
+            points=3,
         ),
     ]
