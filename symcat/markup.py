@@ -64,7 +64,7 @@ def hat(symbol: sp.Symbol) -> Math:
 
 _NAME = re.compile(
     "(alpha|beta|gamma|delta|epsilon|eta|theta|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|upsilon|phi"
-    "|psi|omega|[nu](?=_))((?:[_^][0-9A-Za-z(),.+|]+)*)(  .*)?",
+    "|psi|omega|[nuv](?=_))((?:[_^][0-9A-Za-z(),.+|]+)*)(  .*)?",
     re.DOTALL,
 )
 
@@ -89,6 +89,7 @@ class Name(str):
             return escape_html(self)
         stem, scripts, label = found.groups("")
         greek = f"GREEK SMALL LETTER {stem.upper().replace('LAMBDA', 'LAMDA')}"
+        greek = "GREEK PHI SYMBOL" if stem == "phi" else greek  # as LaTeX draws it
         letter = stem if len(stem) == 1 else unicodedata.lookup(greek)
         accent = "\N{COMBINING CIRCUMFLEX ACCENT}" * self.is_estimate
         tags = {"_": "sub", "^": "sup"}
