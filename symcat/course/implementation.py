@@ -1,6 +1,7 @@
 """`Implementation`: a student's function, tried on several inputs."""
 
 import copy
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from symcat.course.answers import as_expression, is_blank, values_in
 from symcat.course.evaluation import Unusable
 from symcat.course.question import BLANK, Question, Verdict
-from symcat.errors import ModelError
+from symcat.errors import ModelError, SymcatWarning
 
 Function = Callable[..., Any]
 
@@ -50,7 +51,8 @@ class Implementation(Question):
 
     @cached_property
     def _expected(self) -> list[Any]:
-        return [_numbers(self._reference(*copy.deepcopy(case))) for case in self._cases]
+        with warnings.catch_warnings(action="ignore", category=SymcatWarning):  # not the student's
+            return [_numbers(self._reference(*copy.deepcopy(case))) for case in self._cases]
 
     def _result(self, function: Function, case: tuple[Any, ...]) -> Any:
         """None if the function is not written yet."""

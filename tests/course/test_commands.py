@@ -59,7 +59,7 @@ def test_assigned_notebooks_are_graded_by_running_them(tmp_path, capsys):
     with sheet.open(encoding="utf-8-sig") as file:
         bob, ada, cy, broken = csv.DictReader(file)
     assert [ada[f"1.{i}"] for i in range(1, 6)] == ["correct", "wrong", "blank", "correct", "blank"]
-    assert (ada["seed"], ada["score"], ada["out_of"], ada["problems"]) == ("ada", "2", "7", "")
+    assert (ada["seed"], ada["score"], ada["out_of"], ada["problems"]) == ("ada", "2", "13", "")
     assert (bob["seed"], bob["score"]) == ("'=bob", "1")
     assert "ZeroDivisionError" in bob["problems"]
     assert "stopped after 5 s" in bob["problems"]
