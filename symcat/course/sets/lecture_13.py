@@ -65,7 +65,7 @@ def exercises(table: Table) -> list[Exercise]:
         Exercise(
             "13.4",
             fit.params["time"],
-            hints=['sc.longitudinal.weighted_gee takes weights="observation".'],
+            hints=["Give the table, the formula, dropout= and correlation=. Then look at params."],
             slips={"That is the intercept.": fit.params["Intercept"]},
         ),
         Exercise(
