@@ -21,7 +21,7 @@ MathJax.Hub.Config({"HTML-CSS": {availableFonts: [], imageFont: null, preferredF
 </script>
 <style>
 main { max-width: 62em; margin: auto; }
-.reveal main, main .reveal { max-width: none; }
+.reveal .highlight pre { font-size: 15px; }
 .jp-RenderedHTMLCommon summary { cursor: pointer; }
 </style>
 </head>"""
@@ -70,6 +70,9 @@ def as_page(notebook: Any, is_slides: bool = False) -> bytes:
     notebook.metadata["title"] = notebook.cells[0].source.splitlines()[0].lstrip("# ")
     _describe_figures(notebook)
     html = exporter.from_notebook_node(notebook)[0].replace("</head>", _HEAD, 1)
+    html = re.sub(
+        r'<script type="module">(?:(?!</script>).)*mermaid.*?</script>', "", html, flags=re.S
+    )
     if not is_slides:  # which need require.js and reveal.js
         html = re.sub(r'<script src="https://[^>]*></script>', "", html)
     return re.sub(r'(href="[^":]*)\.ipynb(["#])', r"\1.html\2", html).encode()

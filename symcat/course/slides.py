@@ -18,12 +18,13 @@ def as_slides(lecture: Any) -> Any:
             continue
         for piece, is_shown in _pieces(cell):
             is_code = piece.cell_type == "code"
+            is_answer = piece.source.startswith("<details")
             size = _MOST_CHARACTERS * 4 // 5 if is_code else len(piece.source)
             if not is_shown:
                 kind = "notes"
             elif not is_code and piece.source.startswith("#"):
                 kind, used = "slide", 0
-            elif used and used + size > _MOST_CHARACTERS:
+            elif used and not is_answer and used + size > _MOST_CHARACTERS:
                 kind, used = "subslide", size
             else:
                 kind, used = "-", used + size
@@ -36,7 +37,7 @@ def as_slides(lecture: Any) -> Any:
 def _pieces(cell: Any) -> Iterator[tuple[Any, bool]]:
     """Each paragraph as a cell, and whether it goes on a slide."""
     if cell.cell_type == "code":
-        if cell.outputs:
+        if cell.outputs and "your-turn" not in cell.metadata.get("tags", ()):
             if any("image/png" in output.get("data", ()) for output in cell.outputs):
                 cell.metadata["tags"] = sorted({*cell.metadata.get("tags", ()), "hide-input"})
             yield cell, True

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import secrets
 import shutil
 import subprocess
@@ -113,12 +114,14 @@ def test_the_exported_site_typesets_every_lecture_offline(page, environment, tmp
         [sys.executable, "-m", "symcat", "export"], cwd=tmp_path, env=environment, check=True
     )
     fetched = []
-    page.route("http*://**", lambda route: (fetched.append(route.request.url), route.abort()))
+    page.route(
+        re.compile("^https?:"), lambda route: (fetched.append(route.request.url), route.abort())
+    )
     page.goto((tmp_path / "site/index.html").as_uri())
     page.get_by_role("link", name="BCMAR", exact=True).click()
     expect(page.get_by_role("heading", name="5. BCMAR")).to_be_visible()
     lectures = sorted(tmp_path.glob("site/lectures/[0-9]*.html"))
-    assert len(lectures) >= 6
+    assert len(lectures) >= 17
     for lecture in lectures:
         page.goto(lecture.as_uri())
         expect(page.locator(".MathJax").first).to_be_visible()

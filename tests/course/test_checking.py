@@ -43,7 +43,9 @@ def test_usual_slips_are_named():
 def test_numbers_pass_within_the_tolerance_and_the_answer_is_not_given_away():
     exercise = Exercise("third", sp.Rational(1, 3), tolerance=0.001)
     assert all(map(exercise.check, (0.334, np.float32(0.3333), sp.sqrt(sp.S(1) / 9), [1 / 3])))
-    assert not any(map(exercise.check, (0.335, 0.0, np.nan, sp.oo, sp.I, x, "1/3", True, [1, 3], {})))
+    assert not any(
+        map(exercise.check, (0.335, 0.0, np.nan, sp.oo, sp.I, x, "1/3", True, [1, 3], {}))
+    )
     assert "0.001" in exercise.check(0.335).message
     assert "0.333" not in exercise.check(0.335).message
 
