@@ -253,6 +253,6 @@ def _objective(part: Part, method: str) -> Objective:
         return observed
     shares, totals = part.counts / size, part.totals / size
     if part.evaluator.ignores_mechanism:
-        # MAR, fitted at the current cells, expects each class to have the count that it has.
+        # Under MAR the expected counts depend on the mechanism, so the observed ones stand in.
         return replace(observed, stand_in=lambda x: outer_information(likelihood, x, shares))
     return replace(observed, stand_in=lambda x: expected_information(likelihood, x, totals))
