@@ -113,10 +113,7 @@ def _reading(counts: Sequence[int]) -> Exercise:
 
 
 def revised(table: Table) -> list[Question]:
-    # The last two are not in `added`, or a first-edition notebook that has 1.7 would be marked
-    # on them. Listing 1.7 here keeps the order.
-    counts = table.to_frame()["count"].to_numpy()
-    return [_reading(counts[3:7]), *added(table), _fixed_point(), _any_cell(counts.reshape(3, 3))]
+    return [_reading(table.to_frame()["count"].to_numpy()[3:7])]
 
 
 def added(table: Table) -> list[Question]:
@@ -132,7 +129,9 @@ def added(table: Table) -> list[Question]:
                 "Those scores follow the order of the rows, which is alphabetical here. State the "
                 "order in levels=.": _mean_score(["never", "often", "sometimes"])
             },
-        )
+        ),
+        _fixed_point(),
+        _any_cell(table.to_frame()["count"].to_numpy().reshape(3, 3)),
     ]
 
 

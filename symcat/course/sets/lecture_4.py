@@ -88,6 +88,7 @@ def exercises(table: Table) -> list[Exercise]:
             ],
             slips={
                 "A model that is not identified can still have identified parameters.": set(),
+                "In row 2 the units that stayed speak for those that left.": {"tau"},
                 "No other row shares the psi of row 1.": {
                     *partly.identified,
                     "theta_11",
