@@ -113,6 +113,9 @@ class Points:
         """The first point where they differ. A constant may depend on counts, not parameters."""
         compared, known = 0, {*self.points[0], *self.named}
         constants = {name: sp.S.One for name in _CONSTANTS - known if up_to_constant}
+        if up_to_constant and given.is_Add:  # such a term may have no value at arbitrary counts
+            terms = (term for term in given.args if not _symbol_names(term) <= self.whole)
+            given = sp.Add(*terms, evaluate=False)
         for point, other in zip(self.points, [*self.points[1:], self.points[0]], strict=True):
             needed, used = set[str](), set[str]()
             point = point | constants

@@ -129,6 +129,8 @@ def test_equations_solutions_dicts_intervals_and_mechanisms():
 def test_an_added_constant():
     free = Exercise("free", MODEL.loglik(ignorable=True), model=MODEL, up_to_constant=True)
     assert free.check(MODEL.loglik(ignorable=True) + sp.Symbol("C") + 3)
+    counted = LOGLIK.xreplace({x: sp.Symbol(x.name, integer=True) for x in (y, n)})
+    assert Exercise("free", counted, up_to_constant=True).check(LOGLIK + sp.log(sp.binomial(n, y)))
     assert not Exercise("fixed", LOGLIK).check(LOGLIK + sp.Symbol("C"))
 
 

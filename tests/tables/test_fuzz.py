@@ -289,10 +289,15 @@ def zipped(members):
     return data.getvalue()
 
 
-@settings(max_examples=40 * SCALE)
+@settings(max_examples=200 * SCALE)
 @given(kinds, st.data())
 def test_damaged_bytes_of_a_workbook(saved, archives, kind, source):
-    data = damaged(source.draw, zipped(archives[kind]))
+    data = zipped(archives[kind])
+    if source.draw(st.booleans()):
+        data = damaged(source.draw, data)
+    else:  # an archive survives a changed byte far more often than a changed length
+        at = source.draw(st.integers(0, len(data) - 1))
+        data = data[:at] + source.draw(st.binary(min_size=1, max_size=1)) + data[at + 1 :]
     is_zip = data.startswith(b"PK\x03\x04")
     check(kind, saved(data), lambda notes: [SHEETS[kind]] if is_zip else split(data, notes))
 
