@@ -93,7 +93,8 @@ class Steps(Question):
         if len({*lines} - {self._start}) < self._least:
             return Verdict(
                 "wrong",
-                f"The result is right. Show how you reach it, in {self._least} lines or more after the start.",
+                f"The result is right. Show how you reach it, in {self._least} lines or more "
+                "after the start.",
             )
         return Verdict("correct", "")
 

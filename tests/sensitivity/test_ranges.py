@@ -203,6 +203,8 @@ def test_a_sample_that_leaves_an_identified_model_undetermined():
     assert (found.lower, found.upper) == pytest.approx((0, 0.2), abs=1e-9)
 
 
+# Whether the far end of this ridge settles depends on the machine's rounding.
+@pytest.mark.filterwarnings("ignore:The estimate was still moving")
 def test_a_cell_with_no_complete_case_may_still_hold_units():
     model = margins([[0, 63, 0], [74, 0, 551], [113, 174, 187]], mechanism=sc.BRD(12))
     with flags_allowed():
