@@ -50,7 +50,9 @@ def stub(found: re.Match[str], later: str) -> str:
     defined = {name: own for own in statements for name in _defined(own)}
     used = [[x for x in defined if re.search(rf"(?<![\w.]){x}\b", own)] for own in (rest, later)]
     names = used[0] or used[1] or [*defined][-1:]
-    return textwrap.indent("\n".join(_blank(x, defined[x]) for x in names) or "...", indent)
+    blank = "\n".join(_blank(name, defined[name]) for name in names) or "..."
+    gap = "\n\n" * bool(blank.endswith("return ...") and rest.strip() and not indent)
+    return textwrap.indent(blank, indent) + gap
 
 
 def _defined(statement: ast.stmt) -> list[str]:

@@ -30,7 +30,7 @@ def for_students(*cells):
     [
         (f"{BEGIN}secret = 1\nrate = secret{END}\nq.check(rate)", "rate = ...\nq.check(rate)"),
         (f"{BEGIN}low, high = 1, 2{END}\n[low, high]", "low = ...\nhigh = ...\n[low, high]"),
-        (f"{BEGIN}def f(x, k=2):\n    return k{END}\nf", "def f(x, k=2):\n    return ...\nf"),
+        (f"{BEGIN}def f(x, k=2):\n    return k{END}\nf", "def f(x, k=2):\n    return ...\n\n\nf"),
         (f"def f(x):\n    {BEGIN}    return x\n    {END.strip()}", "def f(x):\n    return ..."),
         (f"{BEGIN}secret = 1\ntotal = secret{END}", "total = ..."),
         (f"{BEGIN}%time secret{END}", "..."),
