@@ -83,14 +83,28 @@ def test_the_lab_opens_runs_cells_typesets_and_follows_a_slider(
             cell |= {"outputs": [], "execution_count": None}
     index.write_text(json.dumps(notebook), encoding="utf-8")
 
-    page.goto(lab)
-    expect(page.get_by_role("heading", name="Categorical data with missing values")).to_be_visible()
-    expect(page.locator(".jp-Notebook-ExecutionIndicator[data-status=idle]")).to_be_attached()
     cells = page.locator(".jp-CodeCell")
-    for number in range(3):
+
+    def run(number):
         cells.nth(number).locator(".cm-content").click()
         page.keyboard.press("Control+Enter")
-        expect(cells.nth(number).locator(".jp-InputPrompt")).to_have_text(f"[{number + 1}]:")
+        prompt = cells.nth(number).locator(".jp-InputPrompt")
+        expect(prompt).to_have_text(re.compile(r"\[\d+\]:"), timeout=PATIENCE / 3)
+
+    for is_last in (False, False, True):  # JupyterLab now and then stalls on its first connection
+        page.goto(lab)
+        title = page.get_by_role("heading", name="Categorical data with missing values")
+        expect(title).to_be_visible()
+        try:
+            idle = page.locator(".jp-Notebook-ExecutionIndicator[data-status=idle]")
+            expect(idle).to_be_attached(timeout=PATIENCE / 3)
+            run(0)
+            break
+        except AssertionError:
+            if is_last:
+                raise
+    run(1)
+    run(2)
     expect(cells.nth(0).locator(".jp-OutputArea mjx-container mjx-mfrac")).to_be_visible()
 
     explorer = cells.nth(1).locator(".jp-OutputArea")

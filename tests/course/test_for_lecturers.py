@@ -21,6 +21,12 @@ SOURCE = ROOT / "exercises/00_sympy_for_likelihoods_solutions.ipynb"
 BEGIN, END = "### BEGIN SOLUTION\n", "\n### END SOLUTION"
 
 
+def activated():
+    """As in a shell with this environment active; nbgrader looks for alembic on the path."""
+    found = {name: value for name, value in os.environ.items() if not name.startswith("PYTEST")}
+    return found | {"PATH": os.pathsep.join([os.path.dirname(sys.executable), found["PATH"]])}
+
+
 def for_students(*cells):
     return [cell.source for cell in authoring.for_students(new_notebook(cells=[*cells])).cells]
 
@@ -100,7 +106,11 @@ def test_nbgrader_generates_collects_and_marks_a_set(tmp_path):
 
     def nbgrader(folder, *words):
         done = subprocess.run(
-            [sys.executable, "-m", "nbgrader", *words], cwd=folder, capture_output=True, text=True
+            [sys.executable, "-m", "nbgrader", *words],
+            cwd=folder,
+            env=activated(),
+            capture_output=True,
+            text=True,
         )
         assert done.returncode == 0, done.stderr
 
@@ -142,8 +152,6 @@ def test_a_copy_of_the_course_passes_plain_nbval(tmp_path):
     material.copy_course(tmp_path)
     shutil.rmtree(tmp_path / "exercises")
     chosen = [path for number in ("07", "16", "index") for path in tmp_path.glob(f"*/{number}*")]
-    environment = {name: x for name, x in os.environ.items() if not name.startswith("PYTEST")}
-    environment["PATH"] = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
     command = [sys.executable, "-m", "pytest", "--nbval", *chosen]
-    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    done = subprocess.run(command, cwd=tmp_path, env=activated(), capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-3000:]
